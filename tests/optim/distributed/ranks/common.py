@@ -1,0 +1,79 @@
+"""The register of checks, and their models and data."""
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.fsdp import fully_shard
+
+import rsto_torch as rsto
+from tests.optim.kit import (
+    Network,
+    build,
+)
+
+CHECKS = {}
+DATA = torch.sin(torch.arange(96.0, dtype=torch.float64).square()).view(24, 4)
+
+
+def check(*cases):
+    def register(function):
+        for case in cases or [()]:
+            arguments = case if isinstance(case, tuple) else (case,)
+            CHECKS[f"{function.__name__}{list(arguments) or ''}"] = function, arguments
+
+    return register
+
+
+def fresh(kind=Network):
+    torch.manual_seed(0)
+    return kind().double()
+
+
+def whole(tensor):
+    return (tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor).detach()
+
+
+def weights(model):
+    return [whole(p) for p in model.parameters()]
+
+
+def assert_replicas_equal(model):
+    for tensor in weights(model):
+        first = tensor.clone()
+        dist.broadcast(first, 0)
+        assert torch.equal(tensor, first)
+
+
+def mean_loss(model):
+    return lambda batch: (model(batch) - 1).square().mean()
+
+
+def shard(first=17):
+    """This rank's batches. Rank 0 has ``first`` samples, and rank 1 the others."""
+    return [batch for batch in DATA.tensor_split([first])[dist.get_rank()].split(5) if len(batch)]
+
+
+def sharded(model):
+    ignored = {p for p in model.parameters() if hasattr(p, "manifold")}
+    fully_shard(model.head, ignored_params=ignored)
+    return fully_shard(model, ignored_params=ignored)
+
+
+class Mixed(Network):
+    """Its last weight is Euclidean, with a row count that two ranks cannot split evenly."""
+
+    def __init__(self):
+        super().__init__()
+        self.head = nn.Linear(4, 3)
+
+
+def train(optimizer, model, steps, alone=False):
+    for _ in range(steps):
+        batch = DATA.split(6)[optimizer.steps % 4]
+        batch = batch if alone else batch.chunk(2)[dist.get_rank()]
+        optimizer.step(lambda: mean_loss(model)(batch).backward())
+
+
+def pair(name, model, alone=False, **options):
+    full = rsto.full_pass(mean_loss(model), [DATA] if alone else shard(), model)
+    return build(name, model.parameters(), full, model=model, **options), model

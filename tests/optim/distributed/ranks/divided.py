@@ -1,0 +1,135 @@
+"""FSDP, and the checks that it shares with DistributedDataParallel."""
+
+import copy
+import re
+import runpy
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+import rsto_torch as rsto
+from tests.optim.distributed.ranks.common import (
+    DATA,
+    Mixed,
+    assert_replicas_equal,
+    check,
+    fresh,
+    mean_loss,
+    pair,
+    shard,
+    sharded,
+    train,
+    weights,
+    whole,
+)
+from tests.optim.kit import (
+    PAIRED,
+    assert_same,
+    drift,
+    through_a_file,
+)
+
+
+@check("ddp", "fsdp")
+def a_step_is_skipped_on_every_rank(way):
+    model = DistributedDataParallel(fresh(Mixed)) if way == "ddp" else sharded(fresh(Mixed))
+    optimizer, _ = pair("RSVRG", model, on_nonfinite="skip")
+    train(optimizer, model, 2)
+
+    def closure():
+        spoiled = dist.get_rank() == 1
+        mean_loss(model)(DATA * (torch.nan if spoiled and way == "ddp" else 1)).backward()
+        if spoiled and way == "fsdp":  # only this rank's shard of one gradient
+            model.head.weight.grad.to_local().fill_(torch.nan)
+
+    optimizer.step(closure)
+    assert (optimizer.steps, optimizer.skipped_steps) == (2, 1)
+    train(optimizer, model, 3)
+    train(*pair("RSVRG", alone := fresh(Mixed), True), 5, alone=True)
+    assert_same(weights(model), weights(alone), 1e-12)
+
+
+@check()
+def full_pass_without_its_model_is_reported():
+    with pytest.warns(UserWarning, match="model=ddp_model"):
+        rsto.full_pass(mean_loss(DistributedDataParallel(fresh())), [DATA])()
+    with pytest.raises(ValueError, match="fully_shard.*model=model"):
+        rsto.full_pass(mean_loss(sharded(fresh(Mixed))), [DATA])()
+
+
+@check(*PAIRED, "RiemannianMuon")
+def fsdp_equals_one_process_and_resumes(name):
+    options = {
+        "RSVRG": {"precondition": "adam", "max_grad_norm": 0.1},
+        "RSPIDER": {"normalize": True},
+        "RSRM": {"lr": "auto"},
+    }.get(name, {})
+    optimizer, model = pair(name, sharded(fresh(Mixed)), **options)
+    train(optimizer, model, 2)
+    saved = through_a_file([model.state_dict(), optimizer.state_dict()])
+    train(optimizer, model, 3)
+    train(*pair(name, alone := fresh(Mixed), True, **options), 5, alone=True)
+    assert_replicas_equal(model)
+    assert_same(weights(model), weights(alone), 1e-10)
+    optimizer, resumed = pair(name, sharded(fresh(Mixed)), **options)
+    resumed.load_state_dict(saved[0])
+    optimizer.load_state_dict(saved[1])
+    train(optimizer, resumed, 3)
+    assert_same(weights(resumed), weights(model))
+
+
+@check()
+def fsdp_full_pass_is_exact():
+    model, alone = sharded(fresh(Mixed)), fresh(Mixed)
+    expected = mean_loss(alone)(DATA)
+    expected.backward()
+    with torch.no_grad():
+        model(DATA)
+    assert_same(rsto.full_pass(mean_loss(model), shard(), model)(), expected.detach(), 1e-14)
+    gradients = [whole(p.grad) for p in model.parameters()]
+    assert_same(gradients, [p.grad for p in alone.parameters()], 1e-14)
+    with pytest.raises(ValueError, match="empty on 1 of 2 ranks"):
+        rsto.full_pass(mean_loss(model), shard(24), model)()
+
+
+@check()
+def fsdp_a_replicated_weight_may_be_unused_on_one_rank():
+    model, alone = sharded(fresh(Mixed)), fresh(Mixed)
+    for net, rank in ((model, dist.get_rank()), (alone, 0)):
+        optimizer = rsto.RSGD([net.second.weight], 0.1 if net is model else 0.05, model=net)
+        mean_loss(net)(DATA).backward()
+        if rank == 1:
+            net.second.weight.grad = None
+        optimizer.step()
+    assert_same(model.second.weight.detach(), alone.second.weight.detach(), 1e-14)
+
+
+@check()
+def fsdp_refuses_a_divided_manifold_parameter_by_name():
+    model = fully_shard(copy.deepcopy(fresh()))
+    with pytest.raises(ValueError, match=r"first.weight .*Stiefel.*sharded.*ignored_params"):
+        rsto.RSGD(model.parameters(), 0.1, model=model)
+    for original in (False, True):
+        flat = FullyShardedDataParallel(
+            fresh(), device_id=torch.device("cpu"), use_orig_params=original
+        )
+        with pytest.raises(ValueError, match="weight.*Stiefel.*flattened"):
+            rsto.RSGD(flat.named_parameters(), 0.1)
+
+
+@check("train.py", "train_sharded.py")
+def documented_script(title):
+    page = (Path(__file__).parents[4] / "docs" / "distributed.md").read_text()
+    script = Path(f"{dist.get_rank()}_{title}")
+    script.write_text(re.search(f'```python title="{title}"\n(.*?)```', page, re.S)[1])
+    with mock.patch.multiple(
+        dist, init_process_group=mock.DEFAULT, destroy_process_group=mock.DEFAULT
+    ):
+        names = runpy.run_path(str(script), run_name="__main__")
+    assert names["full"]() < 0.35 and drift(names["model"]) < 1e-5
+    assert_replicas_equal(names["model"])

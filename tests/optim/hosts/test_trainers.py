@@ -1,0 +1,175 @@
+"""The same small CNN in a plain loop and under Lightning, and Hugging Face's Trainer."""
+
+import re
+from pathlib import Path
+
+import lightning
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins import MixedPrecision
+from torch import nn
+from torch.utils.data import DataLoader
+
+import rsto_torch as rsto
+from tests.optim.kit import PAIRED, Run, assert_same, build, cnn, drift
+
+pytestmark = pytest.mark.filterwarnings("error:(Gradients that were|The closure)")
+PAGE = (Path(__file__).parents[3] / "docs" / "training.md").read_text()
+
+
+@pytest.fixture(autouse=True)
+def in_a_temporary_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+
+
+class Module(lightning.LightningModule):
+    """A `Run`, with Lightning as its loop."""
+
+    def __init__(self, run):
+        super().__init__()
+        self.run, self.network = run, run.model
+
+    def training_step(self, batch, index):
+        return self.run.loss(batch)
+
+    def configure_optimizers(self):
+        return self.run.optimizer
+
+
+def fit(module, steps, batches=None, resume=None, **options):
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    trainer = lightning.Trainer(
+        max_steps=steps, accelerator="cpu", enable_model_summary=False, **quiet | options
+    )
+    # With its own generator, the loader does not draw from the one that dropout uses.
+    loader = DataLoader(batches or module.run.batches, None, generator=torch.Generator())
+    trainer.fit(module, loader, ckpt_path=resume)
+    return trainer
+
+
+@pytest.mark.parametrize("name", [*PAIRED, "RiemannianMuon"])
+def test_a_cnn_learns_in_a_plain_loop_and_takes_the_same_steps_under_lightning(name):
+    before = Run(name, cnn).full()
+    plain = Run(name, cnn, lr=0.1).train(12)
+    run = Run(name, cnn, lr=0.1)
+    fit(Module(run), 12)
+    assert_same(run.state(), plain.state())
+    assert run.full() < 0.5 * before and drift(run.model) < 1e-6
+
+
+@pytest.mark.parametrize("name", [*PAIRED, "RiemannianAdam"])
+def test_lightning_resumes_in_mid_period(name):
+    options = {"period": 3} if name in PAIRED[1:] else {}
+    saver = ModelCheckpoint(".", "last")
+    fit(Module(Run(name, **options)), -1, max_epochs=1, enable_checkpointing=True, callbacks=saver)
+    run = Run(name, seed=1, **options)
+    fit(Module(run), -1, resume="last.ckpt", max_epochs=2)
+    assert_same(run.state(), Run(name, **options).train(8).state())
+
+
+def halves(run):
+    return [half for x, y in run.batches for half in zip(x.chunk(2), y.chunk(2), strict=True)]
+
+
+@pytest.mark.parametrize("name", ["RSGD", "RiemannianAdam", "one_pass"])
+def test_lightnings_accumulation_gives_the_step_of_the_joined_batch(name):
+    run = Run(name, dtype=torch.float64)
+    fit(Module(run), 5, halves(run), accumulate_grad_batches=2)
+    assert_same(run.state(), Run(name, dtype=torch.float64).train(5).state(), 1e-12)
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_lightnings_accumulation_is_refused_for_two_gradients(name):
+    with pytest.raises(ValueError, match="accumulate_grad_batches=4"):
+        fit(Module(Run(name)), 2, accumulate_grad_batches=4)
+
+
+class Manual(Module):
+    def __init__(self, run, closure):
+        super().__init__(run)
+        self.automatic_optimization, self.closure = False, closure
+
+    def training_step(self, batch, index):
+        optimizer = self.optimizers()
+        assert optimizer.state.keys() == self.run.optimizer.state.keys()
+
+        def closure():
+            optimizer.zero_grad()
+            self.manual_backward(self.run.loss(batch))
+
+        optimizer.step(closure if self.closure else closure())
+
+
+@pytest.mark.parametrize(("name", "closure"), [("RSGD", False), ("RSGD", True), ("RSVRG", True)])
+def test_manual_optimization(name, closure):
+    fit(Manual(run := Run(name), closure), 6)
+    assert_same(run.state(), Run(name).train(6).state())
+
+
+def test_manual_optimization_without_a_closure_is_refused_for_two_gradients():
+    with pytest.raises(ValueError, match="needs a closure"):
+        fit(Manual(Run("RSRM"), closure=False), 2)
+
+
+@pytest.mark.parametrize("name", ["RSGD", "RSRM", "RSVRG"])
+def test_a_training_step_that_returns_none_skips_its_batch(name):
+    class Choosy(Module):
+        def training_step(self, batch, index):
+            return self.run.loss(batch) if len(batch[0]) > 1 else None
+
+    run = Run(name)
+    skipped = (torch.zeros(1, 4), torch.zeros(1))
+    fit(Choosy(run), 6, [skipped, *run.batches[:2], skipped, *run.batches[2:]])
+    assert_same(run.state(), Run(name).train(4).state())
+
+
+def test_lightnings_mixed_precision():
+    def scaled():
+        return [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", 256.0))]
+
+    fit(Module(run := Run("RSVRG")), 6, precision="bf16-mixed")
+    assert_same(run.state()["model"], Run("RSVRG").train(6).state()["model"], 2e-3)
+    fit(Module(run := Run("RSGD")), 6, plugins=scaled())
+    assert_same(run.state()["model"], Run("RSGD").train(6).state()["model"], 2e-4)
+    with pytest.raises(RuntimeError, match="GradScaler inside the closure"):
+        fit(Module(Run("RSVRG")), 2, plugins=scaled())
+
+
+def block(title):
+    return re.search(f'```python title="{title}"\n(.*?)```', PAGE, re.S)[1]
+
+
+def test_the_documented_recipes_train():
+    names = {}
+    for code in [*re.findall("```python\n(.*?)```", PAGE, re.S), block("train_lightning.py")]:
+        exec(code, names)
+    assert (names["optimizer"].steps, names["trainer"].optimizers[0].steps) == (4, 12)
+    assert names["full"]() < 0.35 and drift(names["model"]) < 1e-6
+
+
+def hugging_face(name=None, **arguments):
+    """Run the documented script, with another optimizer if one is named."""
+    names = {"torch": torch, "nn": nn, "rsto": rsto, "build": build}
+    code = block("train_transformers.py").rpartition("trainer.train()")[0]
+    if name is not None:
+        code = code.replace("(optimizer, None)", f"(build({name!r}, model.parameters()), None)")
+    torch.manual_seed(0)
+    exec(code, names)
+    model, tokens = names["model"], names["tokens"]
+    before = model(tokens, labels=tokens).loss
+    names["trainer"].train(**arguments)
+    assert model(tokens, labels=tokens).loss < before and drift(model) < 1e-6
+    return model.state_dict()
+
+
+@pytest.mark.parametrize("name", [None, "RiemannianMuon"])
+def test_hugging_faces_trainer_trains_and_resumes(name):
+    unbroken = hugging_face(name)
+    assert_same(hugging_face(name, resume_from_checkpoint="output/checkpoint-3"), unbroken)
+
+
+def test_hugging_faces_trainer_is_told_that_two_gradients_need_a_closure():
+    with pytest.raises(ValueError, match=r"(?s)needs a closure.*one_pass=True"):
+        hugging_face("RSRM")

@@ -1,0 +1,259 @@
+"""What a step does with its closures."""
+
+import copy
+import random
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+import rsto_torch as rsto
+from rsto_torch.optim._randomness import RandomState, accelerators
+from tests.optim.kit import ALL, PAIRED, PERIOD, REFRESHING, SINGLE, Run, assert_same, build, cnn
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def values(model):
+    return [p.detach().clone() for p in model.parameters()]
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_calls_come_at_the_reference_first_and_the_current_point_last(name):
+    run = Run(name)
+    starts = []
+    for step in range(2 * PERIOD + 1):
+        calls = []
+        starts.append(values(run.model))
+
+        def closure(kind="batch"):
+            calls.append((kind, values(run.model)))
+            return run.closure() if kind == "batch" else run.full()
+
+        if name in REFRESHING:
+            run.optimizer.full_closure = lambda: closure("full")
+        run.optimizer.step(closure)
+        expected = [("batch", starts[step])]
+        if name in REFRESHING and step % PERIOD == 0:
+            expected.insert(0, ("full", starts[step]))
+        elif name in PAIRED and step > 0:
+            reference = step - step % PERIOD if name == "RSVRG" else step - 1
+            expected.insert(0, ("batch", starts[reference]))
+        assert_same(calls, expected)
+    counts = run.optimizer.closure_calls, run.optimizer.full_closure_calls
+    assert counts == ((15, 3) if name in REFRESHING else (17, 0) if name in PAIRED else (9, 0))
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_the_loss_and_the_gradient_are_those_of_the_starting_point(name):
+    run = Run(name, weight_decay=0.1, max_grad_norm=0.01)
+    for _ in range(PERIOD + 2):
+        expected = run.loss(run.batch)
+        gradients = torch.autograd.grad(expected, list(run.model.parameters()))
+        assert torch.equal(run.optimizer.step(run.closure), expected)
+        assert_same([p.grad for p in run.model.parameters()], gradients)
+
+
+@pytest.mark.parametrize("name", ["RSRM", "RSVRG", "RSPIDER", "RiemannianAdam"])
+@pytest.mark.parametrize("habit", ["zero", "zero in place", "no_grad", "read state", "save"])
+def test_a_closures_habits_change_nothing(name, habit):
+    run = Run(name)
+
+    def closure():
+        if habit.startswith("zero"):
+            run.optimizer.zero_grad(set_to_none=habit == "zero")
+        elif habit == "read state":
+            len(run.optimizer.state)
+        elif habit == "save":
+            run.optimizer.state_dict()
+        return run.closure()
+
+    for _ in range(6):
+        with torch.set_grad_enabled(habit != "no_grad"):
+            run.optimizer.step(closure)
+    assert_same(run.state(), Run(name).train(6).state())
+
+
+@pytest.mark.parametrize("name", SINGLE)
+def test_one_gradient_methods_need_no_closure(name):
+    run = Run(name)
+    for _ in range(5):
+        run.optimizer.zero_grad(set_to_none=False)
+        run.closure()
+        assert run.optimizer.step() is None
+    assert_same(run.state(), Run(name).train(5).state())
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_accumulation_inside_the_closure_equals_one_batch(name):
+    run = Run(name, dtype=torch.float64)
+
+    def closure():
+        for piece in zip(*(tensor.split(2) for tensor in run.batch), strict=True):
+            (run.loss(piece) / 3).backward()
+
+    for _ in range(6):
+        run.optimizer.step(closure)
+    assert_same(run.state(), Run(name, dtype=torch.float64).train(6).state(), 1e-11)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_accumulation_outside_the_closure_is_reported(name):
+    run = Run(name)
+    with pytest.warns(UserWarning, match="outside the closure") as caught:
+        for _ in range(5):
+            run.optimizer.zero_grad()
+            run.closure()
+            run.optimizer.step(run.closure)
+    assert len(caught) == 1
+
+
+def draw():
+    return torch.rand(1).item(), random.random(), np.random.rand(), np.random.randn()
+
+
+def seed_all():
+    torch.manual_seed(3), random.seed(3), np.random.seed(3)
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_both_calls_draw_the_same_numbers_and_the_generators_advance_once(name):
+    run, full_draws = Run(name), []
+    seed_all()
+    expected = [draw() for _ in range(10)]
+    seed_all()
+    if name in REFRESHING:
+        run.optimizer.full_closure = lambda: (full_draws.append(draw()), run.full())
+    for step in range(9):
+        draws = []
+        run.optimizer.step(lambda: (draws.append(draw()), run.closure()))
+        assert set(draws) == {expected[step]}
+    assert draw() == expected[9]
+    assert len(set(full_draws) - set(expected)) == (3 if name in REFRESHING else 0)
+
+
+def test_an_accelerators_generator_is_replayed(monkeypatch):
+    """A host generator stands in for the device's, behind the interface of ``torch.cuda``."""
+    generator, device = torch.Generator(), torch.device("cuda", 1)
+    module = SimpleNamespace(
+        is_available=lambda: True,
+        get_rng_state=lambda at: {device: generator}[at].get_state(),
+        set_rng_state=lambda state, at: {device: generator}[at].set_state(state),
+    )
+    monkeypatch.setattr(torch, "get_device_module", lambda at: module)
+    state = RandomState(accelerators([torch.device("cpu"), device]))
+    first = torch.rand(3, generator=generator)
+    state.restore()
+    assert torch.equal(torch.rand(3, generator=generator), first)
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_dropout_and_batch_norm_act_as_in_one_call(name):
+    run = Run(name, cnn)
+    for step in range(6):
+        twin, state = copy.deepcopy(run.model), torch.get_rng_state()
+        twin(run.batch[0])
+        after = torch.get_rng_state()
+        torch.set_rng_state(state)
+        run.train(1)
+        assert_same(list(run.model.buffers()), list(twin.buffers()))
+        assert torch.equal(torch.get_rng_state(), after)
+        assert run.model[1].num_batches_tracked == step + 1
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_another_optimizers_gradients_get_the_last_call_only(name):
+    run = Run(name, groups=lambda model: model.first.parameters())
+    other = run.model.head.bias
+    other.grad = torch.ones(2)
+    for _ in range(6):
+        expected = other.grad + torch.autograd.grad(run.loss(run.batch), other)[0]
+        run.train(1)
+        assert torch.equal(other.grad, expected)
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_batch_norm_without_a_model_is_reported_once(name):
+    with pytest.warns(UserWarning, match="model=model") as caught:
+        Run(name, cnn, model=None).train(6)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_a_private_generator_is_reported_once(name):
+    run, generator = Run(name), torch.Generator()
+    with pytest.warns(UserWarning, match="Generator of its own") as caught:
+        for _ in range(6):
+            run.optimizer.step(lambda: (torch.rand(1, generator=generator), run.closure()))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_compiled_model_takes_the_same_steps(known):
+    name, graphs = "RSVRG", []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    torch.compiler.reset()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        run = Run(name, cnn)
+        model, run.model = run.model, torch.compile(run.model, backend=backend, fullgraph=True)
+        run.optimizer = build(
+            name, model.parameters(), run.full, model=run.model if known else model
+        )
+        run.train(6).model = model
+        state = run.state()
+    assert_same(state, Run(name, cnn).train(6).state())
+    assert len(graphs) == (1 if known else 2)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_a_missing_gradient_is_named(name):
+    run = Run(name)
+    with pytest.raises(RuntimeError, match=r"(?s)closure produced no gradient.*backward\(\)"):
+        run.optimizer.step(lambda: run.loss(run.batch))
+    with pytest.raises(TypeError, match="closure must be a function"):
+        run.optimizer.step(run.loss(run.batch))
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_a_missing_closure_is_named(name):
+    run = Run(name)
+    run.closure()
+    with pytest.raises(ValueError, match=r"(?s)needs a closure.*optimizer.step\(closure\)"):
+        run.optimizer.step()
+
+
+@pytest.mark.parametrize("name", REFRESHING)
+def test_a_missing_full_closure_or_period_is_named(name):
+    run = Run(name)
+    with pytest.raises(ValueError, match="needs a full_closure"):
+        build(name, run.model.parameters()).step(run.closure)
+    with pytest.raises(ValueError, match="needs a period"):
+        build(name, run.model.parameters(), run.closure, period=None)
+    with pytest.raises(RuntimeError, match="full_closure produced no gradient"):
+        run.optimizer.step(run.closure, full_closure=lambda: None)
+    assert build(name, run.model.parameters(), run.full, period=None).period == len(run.batches)
+
+
+@pytest.mark.parametrize("name", REFRESHING)
+def test_a_full_closure_may_come_with_each_step(name):
+    run = Run(name)
+    run.optimizer = build(name, run.model.parameters(), period=None)
+    for _ in range(6):
+        run.optimizer.step(run.closure, full_closure=run.full)
+    assert_same(run.state(), Run(name).train(6).state())
+
+
+def test_rsrm_uses_its_full_closure_for_the_first_step_only():
+    run, plain = Run("RSRM"), Run("RSGD")
+    run.optimizer = rsto.RSRM(run.model.parameters(), 0.02, full_closure=run.full)
+    run.train(1)
+    plain.optimizer.step(plain.full)
+    assert_same(values(run.model), values(plain.model), 1e-7)
+    assert run.train(9).optimizer.full_closure_calls == 1

@@ -1,0 +1,83 @@
+"""Autocast, low-precision parameters and the GradScaler."""
+
+import pytest
+import torch
+
+import rsto_torch as rsto
+from tests.optim.kit import ALL, PAIRED, SINGLE, Run, assert_same, build, drift
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_autocast_around_the_whole_loop_equals_autocast_around_the_forward_pass(name):
+    outer, inner = Run(name), Run(name)
+    with torch.autocast("cpu", torch.bfloat16):
+        outer.train(6)
+    inner.model.forward = torch.autocast("cpu", torch.bfloat16)(inner.model.forward)
+    assert_same(outer.state(), inner.train(6).state())
+    assert not torch.equal(outer.model.head.bias, Run(name).train(6).model.head.bias)
+    assert drift(outer.model) < 1e-6
+
+
+@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_steps_below_the_parameters_resolution_add_up(name, dtype):
+    ends = []
+    for kind in (dtype, torch.float32):
+        w = rsto.StiefelParameter(torch.full((4, 1), 0.5, dtype=kind))
+
+        def closure():
+            w[0].sum().backward()
+
+        optimizer = build(name, [w], closure, lr=1e-4)
+        for _ in range(20):
+            optimizer.step(closure)
+        ends.append(optimizer.state[w].get("master", w.detach()))
+        assert torch.equal(ends[-1].to(kind), w)
+    assert_same(*ends, 1e-6)
+    assert ends[0][0] < 0.4999
+
+
+def scaled_step(run, scaler, overflow=False):
+    def closure():
+        loss = run.loss(run.batch)
+        scaler.scale(loss * (1e38 if overflow else 1)).backward()
+        scaler.unscale_(run.optimizer)
+        scaler.update()
+        return loss
+
+    run.optimizer.step(closure)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_a_scaler_inside_the_closure_gives_the_unscaled_steps(name):
+    run = Run(name, on_nonfinite="skip")
+    scaler = torch.amp.GradScaler("cpu", growth_interval=3)  # it grows between two calls, too
+    for step in range(8):
+        scale = scaler.get_scale()
+        scaled_step(run, scaler, overflow=step in (2, 5))
+        assert (scaler.get_scale() < scale) == (step in (2, 5))
+    assert run.optimizer.skipped_steps == 2
+    assert_same(run.state()["model"], Run(name).train(6).state()["model"])
+
+
+@pytest.mark.parametrize("name", SINGLE)
+@pytest.mark.parametrize("arguments", [(), (None,)])  # the second is Accelerate's call
+def test_scaler_step_works_without_a_closure(name, arguments):
+    run, scaler = Run(name), torch.amp.GradScaler("cpu")
+    for step in range(6):
+        run.optimizer.zero_grad()
+        scaler.scale(run.loss(run.batch) * (1e38 if step == 2 else 1)).backward()
+        scaler.step(run.optimizer, *arguments)
+        scaler.update()
+    assert_same(run.state(), Run(name).train(5).state())
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_scaler_step_with_a_closure_shows_the_supported_way(name):
+    run, scaler = Run(name), torch.amp.GradScaler("cpu")
+    before = run.state()
+    scaler.scale(run.loss(run.batch)).backward()
+    for arguments in [(run.closure,), ()][: 1 + (name in PAIRED)]:
+        with pytest.raises(RuntimeError, match=r"scaler.unscale_\(optimizer\)"):
+            scaler.step(run.optimizer, *arguments)
+    assert_same(run.state(), before)

@@ -1,0 +1,65 @@
+"""Both ways of installing give a package that runs the README's first example, elsewhere."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+CHECK = """
+import sys, pathlib, rsto_torch
+for name, module in list(sys.modules.items()):
+    if name.split(".")[0] == "rsto_torch":
+        assert pathlib.Path(module.__file__).is_relative_to(sys.argv[1]), module.__file__
+"""
+
+
+def run(*command, cwd, **environment):
+    environment = {**os.environ, **environment}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def pip(verb, *arguments, cwd):
+    # Without isolation the build needs no network; torch depends on setuptools.
+    flags = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
+    run(sys.executable, "-m", "pip", verb, *flags, *arguments, cwd=cwd)
+
+
+def install_and_run(requirement, source, directory):
+    """Install, compare with the source's modules, and run its README from outside it."""
+    site = directory / "site"
+    pip("install", "--no-compile", "--target", site, requirement, cwd=directory)
+    assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"rsto_torch"}
+    assert (site / "rsto_torch" / "py.typed").is_file()
+    installed, written = (
+        {path.relative_to(root) for path in (root / "rsto_torch").rglob("*.py")}
+        for root in (site, source)
+    )
+    assert installed == written
+    readme = (source / "README.md").read_text(encoding="utf-8")
+    example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    assert "rsto_torch" in example
+    run(sys.executable, "-c", example + CHECK, site, cwd=directory, PYTHONPATH=str(site))
+
+
+def test_a_wheel(tmp_path):
+    source = tmp_path / "source"
+    for name in ("rsto_torch", "tests", "benchmarks"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    pip("wheel", "--wheel-dir", tmp_path, source, cwd=tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    install_and_run(wheel, source, tmp_path)
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")
+def test_from_git(tmp_path):
+    source = tmp_path / "source"
+    run("git", "clone", "--quiet", ROOT, source, cwd=tmp_path)
+    install_and_run(f"git+{source.as_uri()}", source, tmp_path)
