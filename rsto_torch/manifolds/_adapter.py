@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch.manifolds import _repairs
-from rsto_torch.manifolds._base import MatrixManifold
+from rsto_torch.manifolds._base import NativeManifold
 from rsto_torch.manifolds._orthonormalize import orthonormalize, shortened
 from rsto_torch.manifolds._space import Geometry, Layout, Move, Route, Space, nonfinite
 from rsto_torch.manifolds.stiefel import StiefelSpace, cayley
@@ -140,8 +140,8 @@ def geometry_of(manifold: Any, shape: tuple[int, ...]) -> Geometry:
     """The geometry of a parameter on any geoopt manifold, or on none."""
     if manifold is None:
         return Geometry()
-    if isinstance(manifold, MatrixManifold):
-        return manifold._geometry()
+    if isinstance(manifold, NativeManifold):
+        return manifold._geometry(tuple(shape))
     # Exact types only: a subclass may have changed anything.
     if type(manifold) in _NATIVE and getattr(manifold, "projector", None) is None:
         return _NATIVE[type(manifold)]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype, full_precision
+from rsto_torch.manifolds._linalg import real_product
 from rsto_torch.manifolds._space import Geometry, Route, Space
 
 Check = tuple[bool, str | None]
@@ -23,20 +24,75 @@ def choose(name: str, value: str, choices: Sequence[str]) -> str:
     return value
 
 
-def require_real(tensor: Tensor, manifold: object) -> None:
-    """Refuse integer and complex tensors."""
-    if not tensor.is_floating_point():
-        raise TypeError(
-            f"The {manifold} takes real floating-point tensors, not {tensor.dtype}. "
-            "Cast integers with .float(); complex matrices are not supported."
+def require_dtype(tensor: Tensor, manifold: object) -> None:
+    """Refuse integer tensors, and complex ones unless the manifold is ours and takes them."""
+    takes_complex = getattr(manifold, "_takes_complex", False)
+    if tensor.is_floating_point() or (takes_complex and tensor.is_complex()):
+        return
+    fix = "Stiefel, Grassmann and Sphere take complex ones"
+    raise TypeError(
+        f"The {manifold} takes real {'or complex ' * takes_complex}floating-point tensors, not "
+        f"{tensor.dtype}. {fix if tensor.is_complex() else 'Cast it with .float()'}."
+    )
+
+
+class NativeManifold(geoopt.Manifold):
+    """One of this package's manifolds, which has a batched tangent space of its own."""
+
+    reversible = False
+    _takes_complex: ClassVar[bool] = False
+
+    def random(
+        self,
+        *size: Any,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """A random point of the given shape."""
+        shape = geoopt.utils.size2shape(*size)
+        like = torch.empty(0, dtype=dtype, device=device)
+        require_dtype(like, self)
+        noise = torch.randn(
+            tuple(shape), dtype=compute_dtype(like.dtype), device=device, generator=generator
         )
+        point = self._from_gaussian(noise).to(like.dtype)
+        return geoopt.ManifoldTensor(point.contiguous(), manifold=self)
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> Check:
+        fault = self._fault(x.detach(), atol + rtol) if x.isfinite().all() else "it is not finite"
+        return fault is None, fault
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> Check:
+        if torch.allclose(self.proju(x, u), u, atol=atol, rtol=rtol):
+            return True, None
+        return False, f"`u` differs from its tangent part with atol={atol}, rtol={rtol}"
+
+    @abc.abstractmethod
+    def _geometry(self, shape: tuple[int, ...]) -> Geometry:
+        """The geometry of a parameter of this shape."""
+
+    @abc.abstractmethod
+    def _from_gaussian(self, noise: Tensor) -> Tensor:
+        """Turn a Gaussian tensor into a point of the same shape."""
+
+    @abc.abstractmethod
+    def _violation(self, x: Tensor) -> Tensor:
+        """How far each matrix or slice is from the manifold."""
+
+    @abc.abstractmethod
+    def _fault(self, x: Tensor, slack: float) -> str | None:
+        """Why a finite ``x`` is off the manifold by more than rounding and ``slack``, if it is."""
 
 
-class MatrixManifold(geoopt.Manifold):
+class MatrixManifold(NativeManifold):
     """A manifold of matrices; leading dimensions are a batch."""
 
     ndim = 2
-    reversible = False
     _space: ClassVar[type[Space]]
 
     def __init__(self, retraction: str, transport: str) -> None:
@@ -56,7 +112,7 @@ class MatrixManifold(geoopt.Manifold):
     def extra_repr(self) -> str:
         return f"retraction={self.retraction!r}, transport={self.transport!r}"
 
-    def _geometry(self) -> Geometry:
+    def _geometry(self, shape: tuple[int, ...]) -> Geometry:
         return Geometry(self._space, self._options, self.ndim)
 
     def _flattened(self, ndim: int) -> Self:
@@ -68,22 +124,25 @@ class MatrixManifold(geoopt.Manifold):
     def _map(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """Call ``function(space at the first tensor, *others)``, which returns matrices."""
         stack, shape, dtype = self._on_stack(function, tensors)
-        return self._geometry().layout(shape).orient(stack).reshape(shape).to(dtype)
+        return self._geometry(shape).layout(shape).orient(stack).reshape(shape).to(dtype)
 
     def _reduce(self, function: Callable[..., Tensor], *tensors: Tensor, keepdim: bool) -> Tensor:
         """Like `_map`, for a function that returns a number for each matrix."""
         values, shape, dtype = self._on_stack(function, tensors)
-        return values.reshape(shape[: -self.ndim] + (1,) * (self.ndim * keepdim)).to(dtype)
+        return values.reshape(shape[: -self.ndim] + (1,) * (self.ndim * keepdim)).to(
+            dtype.to_real()
+        )
 
     def _on_stack(
         self, function: Callable[..., Tensor], tensors: Sequence[Tensor]
     ) -> tuple[Tensor, tuple[int, ...], torch.dtype]:
         for tensor in tensors:
-            require_real(tensor, self)
+            require_dtype(tensor, self)
             self.assert_check_point(tensor)
         dtype = functools.reduce(torch.promote_types, [tensor.dtype for tensor in tensors])
         tensors = torch.broadcast_tensors(*tensors)
-        geometry, shape = self._geometry(), tuple(tensors[0].shape)
+        shape = tuple(tensors[0].shape)
+        geometry = self._geometry(shape)
         point, *others = (geometry.layout(shape).pack(t.to(compute_dtype(dtype))) for t in tensors)
         with full_precision([point.device.type]):
             return function(geometry.at(point), *others), shape, dtype
@@ -122,7 +181,9 @@ class MatrixManifold(geoopt.Manifold):
     ) -> Tensor:
         """The metric at ``x``."""
         return self._reduce(
-            lambda space, u, v: (space.coordinates(u) * space.coordinates(v)).sum((1, 2)),
+            lambda space, u, v: real_product(space.coordinates(u), space.coordinates(v)).sum(
+                (1, 2)
+            ),
             *(x, u, u if v is None else v),
             keepdim=keepdim,
         )
@@ -133,43 +194,14 @@ class MatrixManifold(geoopt.Manifold):
             lambda space, u: torch.linalg.matrix_norm(space.coordinates(u)), x, u, keepdim=keepdim
         )
 
-    def random(
-        self,
-        *size: Any,
-        dtype: torch.dtype | None = None,
-        device: torch.device | str | None = None,
-        generator: torch.Generator | None = None,
-    ) -> Tensor:
-        """A random point of the given shape."""
-        shape = geoopt.utils.size2shape(*size)
-        like = torch.empty(0, dtype=dtype, device=device)
-        require_real(like, self)
-        noise = torch.randn(
-            tuple(shape), dtype=compute_dtype(like.dtype), device=device, generator=generator
-        )
-        point = self._map(lambda space: self._from_noise(space.point), noise)
-        return geoopt.ManifoldTensor(point.to(like.dtype).contiguous(), manifold=self)
+    def _from_gaussian(self, noise: Tensor) -> Tensor:
+        return self._map(lambda space: self._from_noise(space.point), noise)
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> Check:
         if len(shape) < self.ndim or 0 in shape:
             return False, f"`{name}` has shape {tuple(shape)}, but must hold a non-empty matrix"
         return True, None
 
-    def _check_vector_on_tangent(
-        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Check:
-        if torch.allclose(self.proju(x, u), u, atol=atol, rtol=rtol):
-            return True, None
-        return False, f"`u` differs from its tangent part with atol={atol}, rtol={rtol}"
-
     @abc.abstractmethod
     def _from_noise(self, noise: Tensor) -> Tensor:
         """Turn a stack of Gaussian matrices into points."""
-
-    @abc.abstractmethod
-    def _violation(self, x: Tensor) -> Tensor:
-        """How far each matrix is from the manifold."""
-
-    @abc.abstractmethod
-    def _fault(self, x: Tensor, slack: float) -> str | None:
-        """Why ``x`` is off the manifold by more than rounding and ``slack``, if it is."""

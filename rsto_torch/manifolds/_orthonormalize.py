@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds._linalg import eye_like
+from rsto_torch.manifolds._linalg import anywhere, eye_like
 from rsto_torch.manifolds._products import overlap, times
-from rsto_torch.manifolds._space import Move, Route
+from rsto_torch.manifolds._space import Move, Route, nonfinite
 
 # The most by which one pass of Cholesky-QR may amplify rounding.
 _GROWTH = 10.0
@@ -26,9 +26,9 @@ def shortened(vector: Tensor, scale: float) -> Tensor:
 def orthonormalize(y: Tensor, route: Route) -> Move:
     """Orthonormalise the columns of a stack of tall matrices."""
     if route is Route.SAFE:
-        q, r = torch.linalg.qr(y)
-        q = torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
-        return Move(q, (y.sum() + q.sum()) * 0)
+        q, r = anywhere(torch.linalg.qr, y)
+        q = torch.where(r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0, -q, q)
+        return Move(q, nonfinite(y) + nonfinite(q))
     if route is Route.BLIND:
         # A shifted first pass cannot break down, and leaves Q unchanged: its factor is triangular.
         gram = overlap(y, y)
@@ -38,18 +38,18 @@ def orthonormalize(y: Tensor, route: Route) -> Move:
     gram = overlap(y, y)
     factor, failed = torch.linalg.cholesky_ex(gram)
     # The share of a column that survives elimination is the factor by which rounding grows.
-    pivots = factor.diagonal(0, 1, 2)
+    pivots = factor.diagonal(0, 1, 2).real
     strain = torch.addcdiv(
-        failed.unsqueeze(1), gram.diagonal(0, 1, 2), pivots * pivots, value=1 / _GROWTH
+        failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, pivots * pivots, value=1 / _GROWTH
     )
     return Move(_divide(y, factor), strain.max())
 
 
 def _divide(y: Tensor, factor: Tensor) -> Tensor:
-    """``y @ inverse(factor.T)``."""
+    """``y @ inverse(factor.H)``."""
     rows, columns = y.shape[1:]
     if rows < 2 * columns or (rows <= 128 and y.is_contiguous()):
-        return torch.linalg.solve_triangular(factor.mT, y, upper=True, left=False)
+        return torch.linalg.solve_triangular(factor.mH, y, upper=True, left=False)
     # A product is about three times faster than a triangular solve of the same size.
     inverse = torch.linalg.solve_triangular(factor, eye_like(y), upper=False, left=False)
-    return times(y, inverse.mT)
+    return times(y, inverse.mH)

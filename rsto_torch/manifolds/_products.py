@@ -21,13 +21,13 @@ def _fold(x: Tensor) -> int:
 
 
 def overlap(x: Tensor, other: Tensor) -> Tensor:
-    """``x.mT @ other``."""
+    """``x.mH @ other``."""
     fold = _fold(x)
     if fold == 1:
-        return torch.bmm(x.mT, other)
+        return torch.bmm(x.mH, other)
     count, rows, columns = x.shape
     wide = x.view(count, rows // fold, -1)
-    blocks = torch.bmm(wide.mT, wide if other is x else other.reshape(wide.shape))
+    blocks = torch.bmm(wide.mH, wide if other is x else other.reshape(wide.shape))
     return blocks.view(count, fold, columns, fold, columns).diagonal(0, 1, 3).sum(3)
 
 

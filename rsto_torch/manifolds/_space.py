@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from rsto_torch.manifolds._linalg import real_product
+
 
 class Route(enum.Enum):
     """How a retraction deals with steps so long that its quick formula loses accuracy."""
@@ -122,15 +124,15 @@ class Space:
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:
         """The metric, summed over the stack."""
-        return (first * second).sum()
+        return real_product(first, second).sum()
 
     def block_squares(self, vector: Tensor) -> Tensor:
         """The squared norm of each factor of the product manifold, which Adam scales alike."""
-        return vector * vector
+        return real_product(vector, vector)
 
     def entry_squares(self, vector: Tensor) -> Tensor:
         """The finest squares by which a vector can be scaled and still point downhill."""
-        return vector * vector
+        return real_product(vector, vector)
 
     def size(self) -> Tensor:
         """The squared length of a move that would change the points beyond recognition."""
@@ -150,7 +152,7 @@ class MatrixSpace(Space):
         return torch.linalg.vector_norm(vector, dim=(1, 2), keepdim=True).square()
 
     def size(self) -> Tensor:
-        return self.point.new_full((), self.point.shape[0] * self.point.shape[2])
+        return self.point.real.new_full((), self.point.shape[0] * self.point.shape[2])
 
 
 class Geometry(NamedTuple):

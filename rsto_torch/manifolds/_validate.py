@@ -8,7 +8,7 @@ from torch._subclasses import FakeTensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch.manifolds._base import MatrixManifold, require_real
+from rsto_torch.manifolds._base import NativeManifold, require_dtype
 from rsto_torch.manifolds.stiefel import Stiefel
 
 
@@ -25,7 +25,7 @@ def check_kind(data: Tensor, manifold: Any) -> None:
         raise TypeError(f"data must be a tensor, not {type(data).__name__}. Use torch.as_tensor.")
     complex_manifolds = (geoopt.UpperHalf, geoopt.BoundedDomain, geoopt.Euclidean)
     if not (data.is_complex() and isinstance(manifold, complex_manifolds)):
-        require_real(data, manifold)
+        require_dtype(data, manifold)
     manifold.assert_check_point(data)
 
 
@@ -34,7 +34,7 @@ def violation(data: Tensor, manifold: Any) -> Tensor:
     manifold = _ours(manifold)
     data = data.detach().to(compute_dtype(data.dtype))
     with full_precision([data.device.type]), torch.no_grad():
-        if isinstance(manifold, MatrixManifold):
+        if isinstance(manifold, NativeManifold):
             return manifold._violation(data).max()
         return torch.linalg.vector_norm(manifold.projx(data.clone()) - data)
 
@@ -52,7 +52,7 @@ def on_manifold(data: Tensor, manifold: Any, project: bool, slack: float = 0.0) 
         )
     with full_precision([data.device.type]), torch.no_grad():
         if project:
-            ours = isinstance(manifold, MatrixManifold)
+            ours = isinstance(manifold, NativeManifold)
             source = data if ours else data.to(compute_dtype(data.dtype), copy=True)
             data = manifold.projx(source).to(data.dtype).contiguous()
         fault = _fault(data, _ours(manifold), slack)
@@ -75,7 +75,7 @@ def _ours(manifold: Any) -> Any:
 
 
 def _fault(data: Tensor, manifold: Any, slack: float) -> str | None:
-    if isinstance(manifold, MatrixManifold):
+    if isinstance(manifold, NativeManifold):
         return manifold._fault(data, slack)
     tolerance = max(slack, 1e-5, torch.finfo(data.dtype).eps ** 0.5)
     ok, reason = manifold.check_point_on_manifold(

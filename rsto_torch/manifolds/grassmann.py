@@ -6,20 +6,21 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._base import choose
-from rsto_torch.manifolds._linalg import eye_like, polar, spectral, sym
+from rsto_torch.manifolds._linalg import angle_over_sine, eye_like, polar, spectral, sym
 from rsto_torch.manifolds._products import overlap
 from rsto_torch.manifolds.stiefel import Orthonormal, StiefelSpace
-
-
-def _angle_over_sine(cosine: Tensor) -> Tensor:
-    return 1 / torch.sinc(torch.acos(cosine.clamp(max=1)) / torch.pi)
 
 
 def _angle_over_sine_slope(cosine: Tensor) -> Tensor:
     gap = 1 - cosine
     series = -1 / 3 - gap * (4 / 15 + gap * 6 / 35)
-    exact = (cosine * _angle_over_sine(cosine) - 1) / (gap * (1 + cosine))
+    exact = (cosine * angle_over_sine(cosine) - 1) / (gap * (1 + cosine))
     return torch.where(gap < torch.finfo(gap.dtype).eps ** 0.25, series, exact)
+
+
+def _alignment(basis: Tensor, target: Tensor) -> Tensor:
+    """The change of basis that brings ``basis`` nearest to ``target``."""
+    return polar(basis.mH @ target, floor=16 * torch.finfo(basis.dtype).eps)
 
 
 class GrassmannSpace(StiefelSpace):
@@ -31,20 +32,28 @@ class GrassmannSpace(StiefelSpace):
         return overlap(self.point, vector), 1.0
 
     def log(self, other: Tensor) -> Tensor:
+        return self._log_of(other @ _alignment(other, self.point))
+
+    def distance(self, other: Tensor) -> Tensor:
+        """The norm of the principal angles to each of other points."""
+        # The distance is stationary in the alignment, whose own slope has no bound at right angles.
+        aligned = other @ _alignment(other, self.point).detach()
+        return torch.linalg.matrix_norm(self._log_of(aligned))
+
+    def _log_of(self, aligned: Tensor) -> Tensor:
         # In the basis nearest to ours, the overlap's eigenvalues are the principal cosines.
-        aligned = other @ polar(other.mT @ self.point)
-        cosines = sym(self.point.mT @ aligned)
-        stretch = spectral(cosines, _angle_over_sine, _angle_over_sine_slope)
+        cosines = sym(self.point.mH @ aligned)
+        stretch = spectral(cosines, angle_over_sine, _angle_over_sine_slope)
         return self.project(aligned - self.point) @ stretch
 
     def transport(self, source: Self, vector: Tensor) -> Tensor:
         if self.options[1] == "projection":
             return self.project(vector)
-        rotation = polar(self.point.mT @ source.point)
+        rotation = _alignment(self.point, source.point)
         aligned = self.point @ rotation
-        middle = eye_like(aligned) + source.point.mT @ aligned
-        weights = torch.linalg.solve_ex(middle, aligned.mT @ vector).result
-        return (vector - (source.point + aligned) @ weights) @ rotation.mT
+        middle = eye_like(aligned) + source.point.mH @ aligned
+        weights = torch.linalg.solve_ex(middle, aligned.mH @ vector).result
+        return (vector - (source.point + aligned) @ weights) @ rotation.mH
 
     def carry(self, vector: Tensor, move: Tensor, scale: float, end: Tensor) -> Tensor:
         return vector if self.options[1] == "projection" else self.at(end).transport(self, vector)
@@ -58,7 +67,7 @@ class GrassmannSpace(StiefelSpace):
 
 
 class Grassmann(Orthonormal):
-    """Subspaces, represented by matrices with orthonormal columns (rows, if wide).
+    """Real or complex subspaces, as matrices with orthonormal columns (rows, if wide).
 
     The loss must depend on the span alone.
 
@@ -82,6 +91,4 @@ class Grassmann(Orthonormal):
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The norm of the principal angles between two subspaces."""
-        return self._reduce(
-            lambda space, y: torch.linalg.matrix_norm(space.log(y)), x, y, keepdim=keepdim
-        )
+        return self._reduce(GrassmannSpace.distance, x, y, keepdim=keepdim)

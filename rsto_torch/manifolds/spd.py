@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rsto_torch._precision import compute_dtype
 from rsto_torch.manifolds._base import Check, MatrixManifold, choose
-from rsto_torch.manifolds._linalg import eye_like, polar, spectral, sym
+from rsto_torch.manifolds._linalg import anywhere, eye_like, polar, spectral, sym
 from rsto_torch.manifolds._space import MatrixSpace, Move, Route, nonfinite
 
 
@@ -115,7 +115,7 @@ class SPD(MatrixManifold):
         """The geodesic distance; its gradient at distance zero is zero."""
 
         def distance(space: SPDSpace, y: Tensor) -> Tensor:
-            values = torch.linalg.eigvalsh(sym(space.coordinates(y)))
+            values = anywhere(torch.linalg.eigvalsh, sym(space.coordinates(y)))
             return torch.linalg.vector_norm(values.log(), dim=-1)
 
         return self._reduce(distance, x, y, keepdim=keepdim)
@@ -143,7 +143,7 @@ class SPD(MatrixManifold):
 
     def _violation(self, x: Tensor) -> Tensor:
         x = x.to(compute_dtype(x.dtype))
-        negative = torch.linalg.eigvalsh(sym(x)).clamp(max=0)
+        negative = anywhere(torch.linalg.eigvalsh, sym(x)).clamp(max=0)
         return torch.hypot(torch.linalg.matrix_norm(x - sym(x)), negative.norm(dim=-1))
 
     def _fault(self, x: Tensor, slack: float) -> str | None:
@@ -155,16 +155,10 @@ class SPD(MatrixManifold):
         return (
             f"it is not {'symmetric' if skew.any() else 'positive definite'}: its distance is "
             f"{self._violation(x).max():.3g} and its smallest eigenvalue "
-            f"{torch.linalg.eigvalsh(sym(x)).min():.3g}"
+            f"{anywhere(torch.linalg.eigvalsh, sym(x)).min():.3g}"
         )
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> Check:
         if self.ndim != 2 or (len(shape) >= 2 and shape[-1] != shape[-2]):
             return False, f"`{name}` has shape {tuple(shape)}, but must hold square matrices"
         return super()._check_shape(shape, name)
-
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Check:
-        fault = self._fault(x.detach(), atol + rtol) if x.isfinite().all() else "it is not finite"
-        return fault is None, fault

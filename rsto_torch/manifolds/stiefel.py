@@ -1,14 +1,14 @@
 """Matrices with orthonormal columns, or rows if they are wide."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from rsto_torch._precision import compute_dtype
-from rsto_torch.manifolds._base import Check, MatrixManifold, choose
-from rsto_torch.manifolds._linalg import eye_like, polar
+from rsto_torch.manifolds._base import MatrixManifold, choose
+from rsto_torch.manifolds._linalg import anywhere, eye_like, gram_distance, polar
 from rsto_torch.manifolds._orthonormalize import orthonormalize, shortened
 from rsto_torch.manifolds._products import add_times, overlap
 from rsto_torch.manifolds._space import MatrixSpace, Move, Route
@@ -17,19 +17,19 @@ from rsto_torch.manifolds._space import MatrixSpace, Move, Route
 def cayley(x: Tensor, w: Tensor, v: Tensor) -> Tensor:
     """Apply the Cayley transform of ``w xᵀ - x wᵀ`` to ``v``, by Woodbury's identity."""
     left, right = torch.cat([w, x], -1), torch.cat([x, -w], -1)
-    core = right.mT @ left
-    return v + left @ torch.linalg.solve_ex(eye_like(core) - 0.5 * core, right.mT @ v).result
+    core = right.mH @ left
+    return v + left @ torch.linalg.solve_ex(eye_like(core) - 0.5 * core, right.mH @ v).result
 
 
 def _geodesic(x: Tensor, u: Tensor) -> Tensor:
     """The closed form of Edelman, Arias and Smith, balanced so that long steps stay accurate."""
     length = torch.linalg.matrix_norm(u.detach(), keepdim=True).clamp_min(1)
-    turn, unit = x.mT @ u, u / length
-    top = torch.cat([turn, -unit.mT @ u], -1)
+    turn, unit = x.mH @ u, u / length
+    top = torch.cat([turn, -unit.mH @ u], -1)
     bottom = torch.cat([length * eye_like(x), turn], -1)
-    flow = torch.linalg.matrix_exp(torch.cat([top, bottom], -2))[..., : x.shape[-1]]
+    flow = anywhere(torch.linalg.matrix_exp, torch.cat([top, bottom], -2))[..., : x.shape[-1]]
     # The shift avoids torch's formula for small matrices, which loses digits in float64.
-    back = torch.linalg.matrix_exp(eye_like(x) - turn) / math.e
+    back = anywhere(torch.linalg.matrix_exp, eye_like(x) - turn) / math.e
     return torch.cat([x, unit], -1) @ (flow @ back)
 
 
@@ -41,7 +41,7 @@ class StiefelSpace(MatrixSpace):
     def normal_part(self, vector: Tensor) -> tuple[Tensor, float]:
         """``(s, c)`` such that the normal part of a vector is ``c * point @ s``."""
         inside = overlap(self.point, vector)
-        return inside + inside.mT, 0.5
+        return inside + inside.mH, 0.5
 
     def project(self, vector: Tensor) -> Tensor:
         small, factor = self.normal_part(vector)
@@ -58,6 +58,10 @@ class StiefelSpace(MatrixSpace):
         small, factor = self.normal_part(total)
         return add_times(total, self.point, small, -factor, reuse=True)
 
+    def nearest(self, matrices: Tensor) -> Tensor:
+        """The nearest point to each matrix."""
+        return polar(matrices)
+
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
         x, retraction = self.point, self.options[0]
         if route is Route.BLIND:
@@ -65,9 +69,9 @@ class StiefelSpace(MatrixSpace):
         if retraction == "qr":
             y = torch.add(x, vector, alpha=scale)
         elif retraction == "polar":
-            y = polar(torch.add(x, vector, alpha=scale))
+            y = self.nearest(torch.add(x, vector, alpha=scale))
         elif retraction == "cayley":
-            y = cayley(x, scale * (vector - 0.5 * x @ (x.mT @ vector)), x)
+            y = cayley(x, scale * (vector - 0.5 * x @ (x.mH @ vector)), x)
         else:
             # The exponential would blow up any normal part that rounding has left.
             y = _geodesic(x, self.project(scale * vector))
@@ -78,24 +82,23 @@ class StiefelSpace(MatrixSpace):
 class Orthonormal(MatrixManifold):
     """What the Stiefel and Grassmann manifolds share: their points."""
 
+    _takes_complex: ClassVar[bool] = True
+
     def projx(self, x: Tensor) -> Tensor:
-        """The nearest orthonormal matrix; one of them, if ``x`` is rank-deficient."""
-        return self._map(lambda space: orthonormalize(polar(space.point), Route.SAFE).point, x)
+        """The nearest point; one of them, if ``x`` is rank-deficient."""
+        return self._map(
+            lambda space: orthonormalize(space.nearest(space.point), Route.SAFE).point, x
+        )
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return orthonormalize(noise, Route.SAFE).point
 
     def _violation(self, x: Tensor) -> Tensor:
-        return self._reduce(
-            lambda space: torch.linalg.matrix_norm(
-                space.point.mT @ space.point - eye_like(space.point)
-            ),
-            x.to(compute_dtype(x.dtype)),
-            keepdim=False,
-        )
+        x = x.to(compute_dtype(x.dtype))
+        return self._reduce(lambda space: gram_distance(space.point), x, keepdim=False)
 
     def _fault(self, x: Tensor, slack: float) -> str | None:
-        short, long = sorted(self._geometry().layout(x.shape)[1:3])
+        short, long = sorted(self._geometry(x.shape).layout(x.shape)[1:3])
         factoring = torch.finfo(compute_dtype(x.dtype)).eps * (
             20 * short + 4 * (long * short) ** 0.5
         )
@@ -105,18 +108,12 @@ class Orthonormal(MatrixManifold):
             return None
         return f"its distance |X^T X - I| is {distance:.3g}, above the tolerance {tolerance:.1g}"
 
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Check:
-        fault = self._fault(x.detach(), atol + rtol)
-        return fault is None, fault
-
 
 class Stiefel(Orthonormal):
-    """Matrices with orthonormal columns (rows, if wide), with the Euclidean metric.
+    """Real or complex matrices with orthonormal columns (rows, if wide).
 
-    Vectors are transported by projection. No retraction forms an n × n matrix, and each one
-    removes the rounding error of the last.
+    The metric is Euclidean, and vectors are transported by projection. No retraction forms an
+    n × n matrix, and each one removes the rounding error of the last.
 
     Args:
         retraction: ``"qr"`` (positive diagonal; the fastest), ``"polar"``, ``"cayley"`` or

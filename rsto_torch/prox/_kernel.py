@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch.manifolds._linalg import sym
+from rsto_torch.manifolds._linalg import gram_distance, sym
 from rsto_torch.prox._binding import counted_from_end
 from rsto_torch.prox._penalties import Penalty, Step
 from rsto_torch.prox._solver import (
@@ -17,7 +17,6 @@ from rsto_torch.prox._solver import (
     solve_quietly,
     warn_unconverged,
 )
-from rsto_torch.prox._symmetric import norm
 
 # The solver does not need exact orthonormality, so a point rounded to bfloat16 passes.
 _LARGEST_DISTANCE = 0.1
@@ -76,7 +75,7 @@ def tangent_prox(
         x, v = (a.detach().reshape(-1, *shape[-2:]).to(dtype) for a in (x, v))
         if warm_start is not None:
             warm_start = sym(warm_start.reshape(-1, p, p).to(dtype))
-        valid = _distance(x) <= _LARGEST_DISTANCE * p**0.5
+        valid = gram_distance(x).view(-1, 1, 1) <= _LARGEST_DISTANCE * p**0.5
         if isinstance(step, Tensor):
             step = step.to(x.device, dtype).expand(*batch, 1, 1).reshape(-1, 1, 1)
             valid &= step > 0
@@ -103,12 +102,6 @@ def tangent_prox(
         result.iterations.reshape(batch),
         result.converged.reshape(batch),
     )
-
-
-def _distance(x: Tensor) -> Tensor:
-    gram = torch.bmm(x.mT, x) if x.shape[1] >= x.shape[2] else torch.bmm(x, x.mT)
-    gram.diagonal(0, 1, 2).sub_(1)
-    return norm(gram)
 
 
 def _check_tensors(x: Tensor, v: Tensor, warm_start: Tensor | None) -> None:
@@ -166,7 +159,7 @@ def _diagnosis(
             return f"{name} holds NaN or inf. Pass finite values."
     if isinstance(step, Tensor) and step.min() <= 0:
         return f"step must be positive, got {step.min().item():g}."
-    distance = _distance(x).max().item()
+    distance = gram_distance(x).max().item()
     if not distance <= _LARGEST_DISTANCE * min(x.shape[1:]) ** 0.5:
         return (
             f"x is not on the Stiefel manifold: its Gram matrix is {distance:.3g} from the "

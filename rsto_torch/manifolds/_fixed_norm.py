@@ -1,0 +1,170 @@
+"""Tangent spaces of tensors whose slices keep their norm."""
+
+import functools
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from rsto_torch.manifolds._linalg import real_product
+from rsto_torch.manifolds._space import Move, Route, Space, nonfinite
+
+# Entries of a product that fit in a CPU's cache.
+_BLOCK = 2**18
+
+
+class Slices(NamedTuple):
+    """The slices lie along ``axes`` of the stack, once it is viewed as ``(count, *shape)``."""
+
+    axes: tuple[int, ...]
+    radius: float | None
+    shape: tuple[int, ...] | None = None  # None if the stack needs no other view
+
+
+def slice_dots(first: Tensor, second: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """The real inner product of each pair of slices.
+
+    ``vector_norm`` would be slower across rows, and loses digits on long slices.
+    """
+    if first.numel() <= 4 * _BLOCK or not first.is_cpu:
+        return real_product(first, second).sum(axes, keepdim=True)
+    # By blocks, the product is never written to main memory.
+    axis = 0 if first.numel() <= _BLOCK * len(first) else 1
+    rows = max(1, _BLOCK * first.shape[axis] // first.numel())
+    blocks = zip(first.split(rows, axis), second.split(rows, axis), strict=True)
+    sums = torch.cat([real_product(a, b).sum(axes, keepdim=True) for a, b in blocks], axis)
+    return sums.sum(axis, keepdim=True) if axis in axes else sums
+
+
+def unit_slices(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Each slice over its norm, with no overflow or underflow; NaN for a zero slice."""
+    x = x / x.detach().abs().amax(axes, keepdim=True)
+    return x / slice_dots(x, x, axes).sqrt()
+
+
+def _length(columns: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(columns, dim=1, keepdim=True)
+
+
+def _reject(unit: Tensor, vector: Tensor) -> Tensor:
+    return vector - unit * slice_dots(unit, vector, (1,))
+
+
+class FixedNormSpace(Space):
+    """A product of spheres, with transport by projection. ``options`` is a `Slices`."""
+
+    kind = "fixed norm"
+    options: Slices
+
+    def _view(self, stack: Tensor) -> Tensor:
+        shape = self.options.shape
+        return stack if shape is None else stack.reshape(-1, *shape)
+
+    def _dots(self, first: Tensor, second: Tensor) -> Tensor:
+        """One value for each slice, broadcastable to the stack."""
+        viewed = self._view(first)
+        dots = slice_dots(viewed, self._view(second), self.options.axes)
+        return dots if viewed is first else dots.expand(viewed.shape).reshape(first.shape)
+
+    @functools.cached_property
+    def _squared_radius(self) -> Tensor | float:
+        radius = self.options.radius
+        return self._dots(self.point, self.point) if radius is None else radius**2
+
+    def _radial(self, vector: Tensor) -> Tensor:
+        """The multiple of each slice of the point that is the vector's normal part."""
+        return self._dots(self.point, vector) / self._squared_radius
+
+    def project(self, vector: Tensor) -> Tensor:
+        return torch.addcmul(vector, self.point, self._radial(vector), value=-1)
+
+    def receive(self, carried: Tensor) -> Tensor:
+        return self.project(carried)
+
+    def gradient_plus(
+        self, euclidean: Tensor, vector: Tensor, weight: float, source: Self | None = None
+    ) -> Tensor:
+        # Gradient and transport are the same linear map, so one projection serves both.
+        total = torch.add(euclidean, vector, alpha=weight)
+        return total.addcmul_(self.point, self._radial(total), value=-1)
+
+    def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
+        x, radius = self.point, self.options.radius
+        if route is Route.SAFE:
+            moved = self._view(torch.add(x, vector, alpha=scale))
+            point = unit_slices(moved, self.options.axes).reshape(x.shape)
+            point = point * self._squared_radius**0.5
+            return Move(point, nonfinite(point))
+        if radius is None:
+            # Nothing remembers the radius, so a factor rounded near 1 would make it creep. The
+            # change is found to its own precision instead, and the point is rounded once.
+            squares = self._dots(vector, vector) / self._squared_radius
+            growth = (squares * scale + 2 * self._radial(vector)) * scale
+            shrink = growth.log1p() * -0.5
+            fault = shrink - shrink
+            point = (x * (shrink.expm1() + fault)).addcmul_(vector, shrink.exp() * scale).add_(x)
+        else:
+            point = torch.add(x, vector, alpha=scale)
+            squares = self._dots(point, point)
+            # An overflow would otherwise scale its slice to zero.
+            factor = squares.rsqrt() * radius + (squares - squares)
+            point, fault = point.mul_(factor), factor
+        return Move(point, None if route is Route.BLIND else nonfinite(fault))
+
+    def exp(self, vector: Tensor) -> Tensor:
+        """The end of the great circle with this velocity."""
+        radii, velocity = self.radii(), self.to_columns(self.project(vector))
+        angle = _length(velocity) / radii
+        end = self.unit_columns() * angle.cos() + velocity / radii * torch.sinc(angle / math.pi)
+        return self.from_columns(unit_slices(end, (1,)) * radii)
+
+    def angles(self, other: Tensor) -> Tensor:
+        """The angle to each slice of other points, shaped like `radii`."""
+        x, y = (unit_slices(self.to_columns(p), (1,)) for p in (self.point, other))
+        return 2 * torch.atan2(_length(x - y), _length(x + y))
+
+    def log(self, other: Tensor) -> Tensor:
+        x, y = (unit_slices(self.to_columns(p), (1,)) for p in (self.point, other))
+        angle, eps = self.angles(other), torch.finfo(x.dtype).eps
+        far = angle > math.pi / 2
+        direction = _reject(x, torch.where(far, y + x, y - x))
+        # Every great circle reaches the antipode. Take the one towards the furthest axis.
+        axis = torch.zeros_like(x).scatter(1, x.abs().argmin(1, keepdim=True), 1)
+        direction = torch.where(far & (_length(direction) < eps), _reject(x, axis), direction)
+        sine = _length(direction)
+        flat = sine < eps
+        stretch = torch.where(flat, 1, angle / torch.where(flat, 1, sine))
+        return self.from_columns(direction * (stretch * self.radii()))
+
+    def dot(self, first: Tensor, second: Tensor) -> Tensor:
+        return slice_dots(first, second, (1, 2)).sum()
+
+    def block_squares(self, vector: Tensor) -> Tensor:
+        return self._dots(vector, vector)
+
+    def _ends(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.options.axes), 0))
+
+    def to_columns(self, stack: Tensor) -> Tensor:
+        """Each slice of a stack as a matrix of one column: (count * slices, length, 1)."""
+        moved = self._view(stack).movedim(self.options.axes, self._ends())
+        return moved.reshape(-1, math.prod(moved.shape[-len(self.options.axes) :]), 1)
+
+    def from_columns(self, columns: Tensor) -> Tensor:
+        """The inverse of `to_columns`."""
+        axes, ends = self.options.axes, self._ends()
+        shape = self._view(self.point).movedim(axes, ends).shape
+        return columns.reshape(shape).movedim(ends, axes).reshape(self.point.shape)
+
+    def radii(self) -> Tensor:
+        """The radius of each slice: (count * slices, 1, 1)."""
+        x, axes = self._view(self.point), self.options.axes
+        if self.options.radius is None:
+            return slice_dots(x, x, axes).sqrt().reshape(-1, 1, 1)
+        count = x.numel() // math.prod(x.shape[axis] for axis in axes)
+        return x.real.new_full((count, 1, 1), self.options.radius)
+
+    def unit_columns(self) -> Tensor:
+        """The points as `to_columns` gives them, each over its radius."""
+        return self.to_columns(self.point) / self.radii()
