@@ -7,6 +7,7 @@ nav:
   - Using it:
       - optimizers.md
       - manifolds.md
+      - models.md
       - auto.md
       - proximal.md
       - training.md

@@ -1,9 +1,9 @@
 """Variance-reduced and proximal Riemannian optimizers for PyTorch."""
 
-from rsto_torch import nn, problems
-from rsto_torch.manifolds import SPD, Grassmann, Stiefel
+from rsto_torch import _safe_globals, nn, problems  # noqa: F401
+from rsto_torch.manifolds import SPD, Grassmann, Rotation, Sphere, Stiefel
 from rsto_torch.monitor import TensorBoardMonitor
-from rsto_torch.nn import constrain
+from rsto_torch.nn import constrain, constraints, reproject
 from rsto_torch.optim import (
     RASA,
     RSGD,
@@ -19,7 +19,9 @@ from rsto_torch.optim import (
 from rsto_torch.parameters import (
     GrassmannParameter,
     ManifoldParameter,
+    RotationParameter,
     SPDParameter,
+    SphereParameter,
     StiefelParameter,
 )
 from rsto_torch.prox import L1, L21, Penalty, tangent_prox
@@ -41,13 +43,19 @@ __all__ = [
     "RProxSPB",
     "RiemannianAdam",
     "RiemannianMuon",
+    "Rotation",
+    "RotationParameter",
     "SPDParameter",
+    "Sphere",
+    "SphereParameter",
     "Stiefel",
     "StiefelParameter",
     "TensorBoardMonitor",
     "constrain",
+    "constraints",
     "full_pass",
     "nn",
     "problems",
+    "reproject",
     "tangent_prox",
 ]

@@ -4,7 +4,7 @@
 the module's dictionary of parameters. That dictionary is also copied and pickled with the module.
 """
 
-import sys
+import warnings
 import weakref
 from collections import OrderedDict
 from collections.abc import Iterable
@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rsto_torch._callers import Caller, caller, is_in_a_module, is_in_checkpoint
+from rsto_torch._drift import expect_constraints, is_constrained
 from rsto_torch._geoopt import geoopt
-
-# torch's functions that put a parameter's values in a new object, and how far up they may be.
-_CONVERSIONS = ("_apply", "_load_from_state_dict")
-_DEPTH = 6
 
 _living: "weakref.WeakValueDictionary[int, Slots]" = weakref.WeakValueDictionary()
 
@@ -44,35 +42,78 @@ class Slots(dict[str, Any]):
         return Slots, (self.owner,), {"origins": self.origins}, None, iter(self.items())
 
     def __setitem__(self, name: str, new: Any) -> None:
-        old = self.get(name)
-        if isinstance(old, geoopt.ManifoldParameter) and _is_conversion(old, new):
-            new.__class__, new.manifold = type(old), old.manifold
-            old._superseded = True
-        if isinstance(new, geoopt.ManifoldParameter):
-            vars(new).pop("_superseded", None)
-            self.origins[name] = Origin(f"{self.owner}.{name}", type(new), new.manifold)
-        elif old is not None and name in self.origins:
-            self.origins[name] = self.origins[name]._replace(replaced=True)
+        if not torch.compiler.is_dynamo_compiling() and (why := caller()) is not Caller.LOAN:
+            new = self._admit(name, new, why)
         super().__setitem__(name, new)
 
     def __delitem__(self, name: str) -> None:
+        if is_constrained(self.get(name)) and caller() is Caller.PARAMETRIZATION:
+            object_to_parametrization(self[name])
         super().__delitem__(name)
         if name in self.origins:
             self.origins[name] = self.origins[name]._replace(replaced=True)
 
+    def _admit(self, name: str, new: Any, why: Caller) -> Any:
+        """Record a write, and return the object to store."""
+        old = self.get(name)
+        # prune registers the weight under a second name before it deletes the first.
+        if why is Caller.PARAMETRIZATION and _is_ours(new) and is_constrained(new):
+            object_to_parametrization(new)
+        if isinstance(old, geoopt.ManifoldParameter) and new is not old:
+            new = _successor(old, new, why)
+        if isinstance(new, geoopt.ManifoldParameter):
+            expect_constraints()
+            vars(new).pop("_superseded", None)
+            self.origins[name] = Origin(f"{self.owner}.{name}", type(new), new.manifold)
+        elif old is not None and name in self.origins:
+            self.origins[name] = self.origins[name]._replace(replaced=True)
+        return new
 
-def _is_conversion(old: Tensor, new: Any) -> bool:
-    """Whether ``new`` stands for ``old``, rather than being another parameter."""
-    if type(new) is not torch.nn.Parameter or new.shape != old.shape:
-        return False
-    if old.is_meta and not new.is_meta:  # the loaders of large models assign
-        return True
-    frame: Any = sys._getframe(1)
-    for _ in range(_DEPTH):
-        if frame is None or frame.f_code.co_name in _CONVERSIONS:
-            return frame is not None
-        frame = frame.f_back
-    return False
+
+def _successor(old: Any, new: Any, why: Caller) -> Any:
+    """``new``, with the geometry of ``old`` if it stands for it and is not another parameter."""
+    # geoopt's constructor, called without a manifold, picks the Euclidean one.
+    rebuilt = why is Caller.ACCELERATE and type(new) is geoopt.ManifoldParameter
+    if not (rebuilt or type(new) is torch.nn.Parameter) or new.shape != old.shape:
+        return new
+    # The loaders of large models assign to a model on the meta device.
+    if why is Caller.OTHER and (not old.is_meta or new.is_meta or is_in_a_module(new)):
+        return new
+    given = None
+    if why is Caller.LOAD and is_in_checkpoint(new):
+        # Weights that were tied, and are given one object, stay tied.
+        given, (earlier, twin) = new, getattr(old, "_superseded", None) or (None, None)
+        new = twin if earlier is given else torch.nn.Parameter(given, given.requires_grad)
+    new.__class__, new.manifold = type(old), old.manifold
+    old._superseded = None if given is None else (given, new)
+    return new
+
+
+def _is_ours(parameter: Any) -> bool:
+    return getattr(parameter, "_refuses_parametrization", False)
+
+
+def _name_of(parameter: Tensor) -> str:
+    """A manifold parameter's name in a module that holds it, for messages."""
+    for slots in list(_living.values()):
+        for name, origin in slots.origins.items():
+            if slots.get(name) is parameter:
+                return origin.name
+    return f"A parameter of shape {tuple(parameter.shape)}"
+
+
+def object_to_parametrization(parameter: Any) -> None:
+    """Raise; or only warn for geoopt's class, since importing us must not stop geoopt's users."""
+    message = (
+        f"{_name_of(parameter)} is constrained to the {parameter.manifold}. With prune, "
+        "weight_norm, spectral_norm or another parametrization, the weight in use would leave "
+        "that manifold. Use one or the other: to drop the constraint, first assign "
+        "torch.nn.Parameter(weight.detach()) in the weight's place. For zeros on the manifold, "
+        "train with prox=rsto.L1(...)."
+    )
+    if _is_ours(parameter):
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=2)
 
 
 def is_superseded(parameter: Tensor) -> bool:
@@ -90,6 +131,15 @@ def watch(module: torch.nn.Module) -> None:
             module._parameters[name] = parameter
 
 
+def _watch_holder(module: torch.nn.Module, name: str, parameter: Any) -> None:
+    if isinstance(parameter, geoopt.ManifoldParameter):
+        watch(module)
+
+
+# A parameter is not told when a module takes it, so nothing but a global hook can see that.
+torch.nn.modules.module.register_module_parameter_registration_hook(_watch_holder)
+
+
 def recover(parameters: Iterable[Any]) -> dict[Tensor, Origin]:
     """Those parameters that have taken the place of a manifold parameter, and have no geometry.
 
@@ -102,6 +152,7 @@ def recover(parameters: Iterable[Any]) -> dict[Tensor, Origin]:
             if (parameter := plain.get(id(slots.get(name)))) is None:
                 continue
             if not origin.replaced and type(parameter) is torch.nn.Parameter:
+                expect_constraints()
                 parameter.__class__, vars(parameter)["manifold"] = origin.kind, origin.manifold
             else:
                 lost[parameter] = origin

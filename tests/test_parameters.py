@@ -68,7 +68,7 @@ def test_projecting_a_rank_deficient_matrix(cls, value):
 
 @every_class
 def test_wrong_dtypes_and_shapes_are_refused(cls):
-    for dtype in (torch.complex64, torch.int64):
+    for dtype in (torch.int64, *[torch.complex64] * (cls is rsto.SPDParameter)):
         with pytest.raises(TypeError, match=str(dtype)):
             cls(torch.eye(3, dtype=dtype))
         with pytest.raises(TypeError, match=str(dtype)):
@@ -158,3 +158,37 @@ def test_import_and_first_step_are_silent():
     )
     result = subprocess.run([sys.executable, "-W", "error", "-c", code], capture_output=True)
     assert (result.returncode, result.stdout, result.stderr) == (0, b"", b"")
+
+
+def test_a_sphere_parameter_takes_dim_and_radius_by_position():
+    data = torch.randn(4, 3, dtype=torch.float64)
+    with pytest.raises(ValueError, match="project=True"):
+        rsto.SphereParameter(data, 0, 2.0)
+    close(rsto.SphereParameter(data, 0, 2.0, True), 2 * torch.nn.functional.normalize(data, dim=0))
+    assert torch.equal(rsto.SphereParameter(data, radius=None), data)
+    drawn = copy.deepcopy(rsto.SphereParameter.random(4, 3, dim=None, radius=3))
+    assert type(drawn) is rsto.SphereParameter and abs(drawn.norm() - 3) < 1e-5
+
+
+def test_a_rotation_parameter_has_determinant_one():
+    mirror = torch.tensor([3.0, 2, -1]).diag()
+    with pytest.raises(ValueError, match="determinant"):
+        rsto.RotationParameter(mirror.sign())
+    close(rsto.RotationParameter(mirror, project=True), torch.eye(3))
+    torch.testing.assert_close(
+        torch.linalg.det(rsto.RotationParameter.random(20, 3, 3)), torch.ones(20)
+    )
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        *(rsto.L1(0.1), rsto.L21(0.2, dim=0), rsto.Stiefel("cayley"), rsto.Grassmann()),
+        *(rsto.SPD("exp"), rsto.Sphere((0, 1), None), rsto.Rotation()),
+    ],
+    ids=repr,
+)
+def test_a_groups_options_load_with_weights_only(option):
+    torch.save({"option": option}, file := io.BytesIO())
+    file.seek(0)
+    assert repr(torch.load(file, weights_only=True)["option"]) == repr(option)

@@ -4,16 +4,18 @@ import copy
 import gc
 import pickle
 import weakref
+from pathlib import Path
 
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import parametrizations, parametrize, prune
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.optim.kit import Run, assert_same, drift
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*weight_norm. is deprecated")
 
 
 class Holder(nn.Module):
@@ -24,6 +26,9 @@ class Holder(nn.Module):
         self.basis = rsto.GrassmannParameter.random(5, 2, retraction="polar")
         self.listed = nn.ParameterList([rsto.SPDParameter.random(3, 3)])
         self.unit = rsto.ManifoldParameter(torch.ones(3), geoopt.Sphere(), project=True)
+        self.columns = rsto.SphereParameter.random(3, 2, dim=0, radius=2.0)
+        self.turn = rsto.RotationParameter.random(3, 3, retraction="cayley")
+        self.foreign = geoopt.ManifoldParameter(geoopt.Sphere().random(3))
         self.conv = rsto.constrain(nn.Conv1d(2, 3, 3), "weight", rsto.Stiefel())
         self.rnn = rsto.constrain(nn.LSTM(2, 3), "weight_hh_l0", rsto.Stiefel())
 
@@ -87,8 +92,25 @@ def test_torchs_future_conversions_keep_the_geometry(switch):
         model.double().load_state_dict(model.state_dict())
     finally:
         setter(False)
+    # geoopt's class cannot resist a swap: it gets its manifold back from the optimizer.
+    assert {**geometry(model), "foreign": None} == {**expected, "foreign": None}
+    assert all(p.dtype == torch.float64 for p in model.parameters())
     rsto.RSGD(model.parameters(), 0.1)
     assert geometry(model) == expected
+
+
+@pytest.mark.parametrize("switch", ["swap", "overwrite"])
+def test_torchs_future_conversions_may_have_nothing_to_do(switch):
+    layer = rsto.nn.OrthogonalConv2d(2, 2, 2)
+    expected, values = geometry(layer), copy.deepcopy(layer.state_dict())
+    setter = getattr(torch.__future__, f"set_{switch}_module_params_on_conversion")
+    setter(True)
+    try:
+        layer.float().to("cpu")
+    finally:
+        setter(False)
+    assert geometry(layer) == expected and layer.weight.requires_grad
+    assert_same(layer.state_dict(), values)
 
 
 @pytest.mark.parametrize("clone", [lambda m: m, copy.deepcopy])
@@ -151,3 +173,109 @@ def test_an_optimizer_built_before_its_parameters_were_replaced_says_so(closure)
         if not closure:
             run.closure()
         run.optimizer.step(run.closure if closure else None)
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+@pytest.mark.parametrize("how", ["call", "call with loose weights", "load", "tie"])
+def test_another_models_weight_is_never_changed(how, device):
+    layer, other = rsto.nn.OrthogonalLinear(3, 2, device=device), copy.deepcopy(nn.Linear(3, 2))
+    weight = other.weight
+    if how.startswith("call"):
+        weights = dict(other.named_parameters())
+        if "loose" in how:
+            del other.weight
+        torch.func.functional_call(layer, weights, torch.ones(3)).sum().backward()
+        assert torch.equal(weight.grad, torch.ones(2, 3)) and not vars(layer.weight).keys() - {
+            "manifold"
+        }
+    elif how == "load":
+        assign(layer, other.state_dict(keep_vars=True))
+        assert layer.weight.data_ptr() == weight.data_ptr()
+    else:
+        layer.weight = weight
+        assert layer.weight is weight
+        with pytest.warns(UserWarning, match="was on the Stiefel"):
+            rsto.RSGD(layer.parameters(), 0.1)
+    assert type(weight) is nn.Parameter and not vars(weight)
+    assert how == "tie" or type(layer.weight) is rsto.StiefelParameter
+
+
+def test_tied_weights_that_are_assigned_one_object_stay_tied():
+    plain, model = (
+        nn.Sequential(kind(2, 2), kind(2, 2)) for kind in (nn.Linear, rsto.nn.OrthogonalLinear)
+    )
+    plain[1].weight, model[1].weight = plain[0].weight, model[0].weight
+    assign(model, plain.state_dict(keep_vars=True))
+    assert model[0].weight is model[1].weight and type(model[0].weight) is rsto.StiefelParameter
+
+
+REPARAMETRIZATIONS = {
+    "prune": lambda m: prune.l1_unstructured(m, "weight", 0.5),
+    "structured": lambda m: prune.ln_structured(m, "weight", 1, 2, 0),
+    "old weight_norm": nn.utils.weight_norm,
+    "old spectral_norm": nn.utils.spectral_norm,
+    "weight_norm": parametrizations.weight_norm,
+    "spectral_norm": parametrizations.spectral_norm,
+    "orthogonal": parametrizations.orthogonal,
+    "any": lambda m: parametrize.register_parametrization(m, "weight", nn.Tanh()),
+}
+every_reparametrization = pytest.mark.parametrize(
+    "apply", REPARAMETRIZATIONS.values(), ids=REPARAMETRIZATIONS
+)
+
+
+@every_reparametrization
+@pytest.mark.parametrize("swap", [False, True])
+def test_a_parametrization_of_a_constrained_weight_is_refused_and_leaves_no_trace(apply, swap):
+    layer, x = rsto.nn.OrthogonalLinear(4, 3), torch.ones(4)
+    before = copy.deepcopy(layer)
+    torch.__future__.set_swap_module_params_on_conversion(swap)
+    try:
+        with pytest.raises(ValueError, match="OrthogonalLinear.weight is constrained"):
+            apply(layer)
+    finally:
+        torch.__future__.set_swap_module_params_on_conversion(False)
+    assert list(geometry(layer).items()) == list(geometry(before).items())
+    assert_same(layer.state_dict(), before.state_dict())
+    assert type(layer) is type(before) and torch.equal(layer(x), before(x))
+    prune.l1_unstructured(layer, "bias", 1)
+    layer.weight = nn.Parameter(layer.weight.detach())
+    apply(layer)(x)
+
+
+@pytest.mark.parametrize("name", sorted(REPARAMETRIZATIONS.keys() - {"weight_norm"}))
+def test_a_parametrization_of_geoopts_parameter_warns(name):
+    apply = REPARAMETRIZATIONS[name]
+    layer = nn.Linear(4, 3)
+    layer.weight = geoopt.ManifoldParameter(geoopt.Sphere().random(3, 4))
+    with pytest.warns(UserWarning, match="Linear.weight is constrained"):
+        apply(layer)
+
+
+@every_reparametrization
+@pytest.mark.parametrize("name", ["1.weight", "*.weight"])
+def test_a_computed_weight_cannot_be_constrained(apply, name):
+    model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 3))
+    apply(model[1])
+    with pytest.raises(ValueError, match=r"'1.weight'.*parametrization.*Remove"):
+        rsto.constrain(model, name, rsto.Stiefel())
+    assert not rsto.constraints(model)
+
+
+def test_constraining_the_input_of_a_parametrization_warns():
+    layer = parametrize.register_parametrization(nn.Linear(4, 3), "weight", nn.Tanh())
+    with pytest.warns(UserWarning, match="computed from it is not"):
+        rsto.constrain(layer, "parametrizations.weight.original", rsto.Stiefel())
+
+
+def test_a_model_pickled_by_the_first_release_opens_and_keeps_its_geometry():
+    saved = torch.load(Path(__file__).parent / "nn" / "model_0_1_0.pt", weights_only=False)
+    model = saved["model"]
+    torch.testing.assert_close(model.spd(saved["input"]), saved["output"])
+    expected = rsto.constraints(model)
+    assert expected["conv.weight"] == {"manifold": "Stiefel", "retraction": "cayley", "ndim": 4}
+    assert len(expected) == 6
+    empty(model, copy.deepcopy(model.state_dict()))
+    assert rsto.constraints(model) == expected
+    with pytest.warns(UserWarning, match="was on the Stiefel"):
+        rsto.RSGD(model.parameters(), 0.1)

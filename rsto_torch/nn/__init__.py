@@ -1,7 +1,16 @@
 """Layers whose weights lie on a manifold."""
 
-from rsto_torch.nn._constrain import constrain
+from rsto_torch.nn._constrain import constrain, constraints, reproject
 from rsto_torch.nn.layers import OrthogonalConv2d, OrthogonalLinear
 from rsto_torch.nn.spd import BiMap, LogEig, ReEig
 
-__all__ = ["BiMap", "LogEig", "OrthogonalConv2d", "OrthogonalLinear", "ReEig", "constrain"]
+__all__ = [
+    "BiMap",
+    "LogEig",
+    "OrthogonalConv2d",
+    "OrthogonalLinear",
+    "ReEig",
+    "constrain",
+    "constraints",
+    "reproject",
+]

@@ -1,75 +1,217 @@
-"""Give an existing weight a geometry."""
+"""Give a model's weights a geometry, write it down, and return them to it."""
 
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import torch
 
+from rsto_torch._drift import is_constrained
+from rsto_torch._geoopt import geoopt
 from rsto_torch._slots import watch
-from rsto_torch.manifolds import SPD, Grassmann, Stiefel
+from rsto_torch.manifolds import Sphere, Stiefel
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.manifolds._base import MatrixManifold
-from rsto_torch.manifolds._validate import on_manifold
-from rsto_torch.parameters import (
-    GrassmannParameter,
-    ManifoldParameter,
-    SPDParameter,
-    StiefelParameter,
-)
+from rsto_torch.manifolds._validate import check_kind, on_manifold
+from rsto_torch.nn._descriptions import Reader, Writer
+from rsto_torch.nn._moves import Move, plan, report
+from rsto_torch.nn._names import Weights
+from rsto_torch.parameters import class_for
 
 Module = TypeVar("Module", bound=torch.nn.Module)
 
-_CLASSES = {Stiefel: StiefelParameter, Grassmann: GrassmannParameter, SPD: SPDParameter}
 
+def constrain(
+    module: Module,
+    name: str | Iterable[str] | Mapping[str, Any],
+    manifold: Any = None,
+    *,
+    pretrained: bool | None = None,
+) -> Module:
+    """Project weights on a manifold, and make them manifold parameters in place.
 
-def constrain(module: Module, name: str, manifold: Any) -> Module:
-    """Project a weight on a manifold, and make it a manifold parameter in place.
+    A parameter keeps its identity, shape and ``state_dict`` key, so tied weights stay tied and
+    the forward pass costs nothing extra. One that is on the manifold already keeps every bit, and
+    one that is all zero is drawn at random, with a warning. If any weight is refused, none
+    changes. Build the optimizer afterwards.
 
-    The parameter keeps its identity, shape and ``state_dict`` key, so tied weights stay tied and
-    the forward pass costs nothing extra. A convolution's matrix is out × (in·kh·kw). Build the
-    optimizer afterwards.
+    A convolution's matrix is out × (in·kh·kw). A `Sphere` takes its ``dim`` literally there too.
 
     Args:
-        module: The module that holds the weight.
-        name: The weight's name, such as ``"weight"`` or ``"rnn.weight_hh_l0"``.
-        manifold: One of our manifolds, or any of geoopt's.
+        module: The module that holds the weights.
+        name: A name such as ``"rnn.weight_hh_l0"``, a glob such as ``"*.query.weight"``, or a
+            list of those. Or a dict from `constraints`, whose values may also be manifolds.
+        manifold: One of our manifolds, or any of geoopt's. Leave it out with a dict.
+        pretrained: Whether to warn if a weight moves by more than 5% of its norm. By default it
+            warns for a dict from `constraints`, and for weights that do not look like the noise
+            of a fresh layer.
 
     Returns:
         The module.
     """
-    parameters = dict(module.named_parameters(remove_duplicate=False))
-    if name not in parameters:
-        raise ValueError(
-            f"{type(module).__name__} has no parameter {name!r}. Name one of {list(parameters)}; "
-            "if the weight has a parametrization, remove that first."
+    weights = Weights(_checked(module))
+    reader = Reader(module) if isinstance(name, Mapping) else None
+    moves: dict[int, Move] = {}
+    for pattern, wanted in _requests(name, manifold):
+        for full in weights.find(pattern):
+            weight, chosen = weights.parameters[full], wanted
+            with _naming(full):
+                _check_weight(weight)
+                literal = False
+                if reader is not None and not isinstance(wanted, geoopt.Manifold):
+                    chosen = _read(reader, wanted, weight.device)
+                    literal = "ndim" in wanted or not isinstance(chosen, MatrixManifold)
+                    pretrained = True if pretrained is None else pretrained
+                if not literal:
+                    chosen = _for_layer(chosen, weights.owners[full], weight)
+                if id(weight) in moves:
+                    _check_agreement(moves[id(weight)], chosen)
+                else:
+                    moves[id(weight)] = plan(full, weight, chosen)
+    if sources := [move.name for move in moves.values() if move.name in weights.sources]:
+        warnings.warn(
+            f"{sources[0]!r} is the input of a parametrization, or of pruning. It is constrained, "
+            "but the weight that is computed from it is not.",
+            stacklevel=2,
         )
-    weight: Any = parameters[name]
-    if torch.nn.parameter.is_lazy(weight) or type(weight.data) is not torch.Tensor:
-        raise TypeError(
-            f"{name!r} is a {type(weight).__name__}, which cannot be constrained. Constrain a "
-            "weight after a lazy module's first call, and before sharding or quantising it."
-        )
-    owner = module.get_submodule(name.rpartition(".")[0])
-    if isinstance(owner, torch.nn.modules.conv._ConvNd) and weight.ndim > 2:
-        manifold = _for_convolution(manifold, weight)
-    point = on_manifold(weight, manifold, project=True)
-    with torch.no_grad():
-        weight.copy_(point)
-    weight.__class__ = _CLASSES.get(type(manifold), ManifoldParameter)
-    weight.manifold = manifold
-    weight.grad = None
-    for holder in module.modules():
-        if any(parameter is weight for parameter in holder._parameters.values()):
-            watch(holder)
+    # Warnings come first, since a filter may turn them into errors.
+    report(list(moves.values()), pretrained)
+    for _, weight, chosen, point, _ in moves.values():
+        if point is not None:
+            with torch.no_grad():
+                weight.copy_(point)
+        weight.__class__ = class_for(chosen)
+        weight.manifold = chosen
+        weight.grad = None
+    for full, weight in weights.parameters.items():
+        if id(weight) in moves:
+            watch(weights.owners[full])
     return module
 
 
-def _for_convolution(manifold: Any, weight: torch.Tensor) -> Any:
+def constraints(module: torch.nn.Module) -> dict[str, dict[str, Any]]:
+    """Each constrained weight's name and manifold, ready for JSON and for `constrain`.
+
+    The names leave out what ``torch.compile``, DDP and ``AveragedModel`` add. A manifold class of
+    your own cannot be described, and raises ``ValueError``.
+    """
+    weights, writer = Weights(_checked(module)), Writer(module)
+    described = {}
+    for full, weight in weights.parameters.items():
+        if isinstance(weight, geoopt.ManifoldParameter):
+            try:
+                described[weights.bare[full]] = writer.write(weight.manifold)
+            except ValueError as error:
+                raise ValueError(
+                    f"The manifold of {full!r} cannot be written as JSON: {error}. Put that "
+                    "constraint back in code, with rsto.constrain(model, name, manifold)."
+                ) from None
+    return described
+
+
+def reproject(module: Module) -> Module:
+    """Move every constrained weight to the nearest point of its manifold, in place.
+
+    If any weight has no such point, none changes. A weight on ``Sphere(radius=None)`` stays as it
+    is: nothing records its earlier norms. On geoopt's manifolds the point is that of ``projx``.
+
+    Returns:
+        The module.
+    """
+    points = []
+    for name, weight in _checked(module).named_parameters():
+        if is_constrained(weight):
+            with _naming(name):
+                _check_weight(weight)
+                points.append((weight, on_manifold(weight, vars(weight)["manifold"], project=True)))
+    with torch.no_grad():
+        for weight, point in points:
+            weight.copy_(point)
+    return module
+
+
+def _checked(module: Module) -> Module:
+    if not isinstance(module, torch.nn.Module):
+        raise TypeError(
+            f"Give the torch.nn.Module that holds the weights, not a {type(module).__name__}."
+        )
+    return module
+
+
+def _requests(name: Any, manifold: Any) -> list[tuple[Any, Any]]:
+    if isinstance(name, Mapping):
+        if manifold is not None:
+            raise TypeError("A dict of constraints names its own manifolds: leave manifold out.")
+        return list(name.items())
+    if not isinstance(manifold, geoopt.Manifold):
+        raise TypeError(f"manifold must be an instance such as rsto.Stiefel(), not {manifold!r}.")
+    several = isinstance(name, Iterable) and not isinstance(name, (str, torch.Tensor))
+    if not (patterns := list(name) if several else [name]):
+        raise ValueError("The list of names is empty, so it matches no parameter.")
+    return [(pattern, manifold) for pattern in patterns]
+
+
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name!r}: {error}") from error
+
+
+def _check_weight(weight: Any) -> None:
+    if torch.nn.parameter.is_lazy(weight) or type(weight.data) is not torch.Tensor:
+        raise TypeError(
+            f"A {type(weight).__name__} cannot be constrained. Constrain a weight after a lazy "
+            "module's first call, and before sharding or quantising it."
+        )
+    if weight.is_inference() and not torch.is_inference_mode_enabled():
+        raise ValueError("It was made in inference mode. Build or load the model outside of that.")
+
+
+def _read(reader: Reader, description: Any, device: torch.device) -> Any:
+    try:
+        return reader.read(description, device)
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{description!r} does not describe a manifold ({type(error).__name__}: {error}). "
+            "Use the dict that rsto.constraints(model) returns."
+        ) from error
+
+
+def _check_agreement(earlier: Move, manifold: Any) -> None:
+    first = earlier.manifold
+    alike = repr(first) == repr(manifold) and first.ndim == manifold.ndim
+    if first is not manifold and not (alike and isinstance(first, (MatrixManifold, Sphere))):
+        raise ValueError(
+            f"It is the same weight as {earlier.name!r}, so it cannot be on both the {first} and "
+            f"the {manifold}. Give it one manifold."
+        )
+
+
+def _for_layer(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> Any:
+    """The manifold as it applies to this layer: convolutions have a matrix of their own."""
+    if not isinstance(layer, torch.nn.modules.conv._ConvNd) or weight.ndim <= 2:
+        return manifold
     if isinstance(manifold, MatrixManifold):
         return manifold._flattened(weight.ndim)
+    filters = tuple(range(1, weight.ndim))
+    if isinstance(manifold, Sphere):
+        check_kind(weight, manifold)
+        if min(manifold._axes(weight.ndim)) >= 2:
+            warnings.warn(
+                f"Sphere(dim={manifold.dim}) covers only spatial dimensions of a convolution's "
+                f"weight. For filters of a fixed norm use dim={filters}; for the whole weight, "
+                "dim=None.",
+                stacklevel=3,
+            )
+        return manifold
     geometry = geometry_of(manifold, weight.shape)
     if geometry.space.kind == "stiefel":
         return Stiefel(geometry.options[0])._flattened(weight.ndim)  # type: ignore[index]
     raise ValueError(
         f"{manifold!r} would constrain the last dimensions of a convolution's weight, not its "
-        "out × (in·kh·kw) matrix. Use rsto.Stiefel() or rsto.Grassmann()."
+        f"out × (in·kh·kw) matrix. Use rsto.Stiefel(), rsto.Grassmann() or rsto.Sphere({filters})."
     )

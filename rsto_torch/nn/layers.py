@@ -1,7 +1,5 @@
 """torch's linear and convolution layers, with orthonormal weights."""
 
-from typing import Any
-
 import torch
 
 from rsto_torch.manifolds import Stiefel
@@ -11,12 +9,12 @@ from rsto_torch.nn._constrain import constrain
 class _OrthonormalWeight(torch.nn.Module):
     """A layer whose ``weight`` is a manifold parameter."""
 
-    weight: Any
+    weight: torch.Tensor
 
     def _draw_weight(self) -> None:
         # The projection of a Gaussian matrix is uniform on the manifold.
         torch.nn.init.normal_(self.weight)
-        constrain(self, "weight", getattr(self.weight, "manifold", Stiefel()))
+        constrain(self, "weight", getattr(self.weight, "manifold", Stiefel()), pretrained=False)
 
 
 class OrthogonalLinear(_OrthonormalWeight, torch.nn.Linear):

@@ -9,23 +9,29 @@ import math
 import torch
 from torch import Tensor
 
-from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch.manifolds._linalg import spectral, sym
+from rsto_torch._precision import full_precision
+from rsto_torch.manifolds._spectral import beyond_autocast, eigh, linearized, spectral, sym
 from rsto_torch.manifolds._validate import has_values
 from rsto_torch.nn.layers import _OrthonormalWeight
 
 
-def _matrices(layer: torch.nn.Module, x: Tensor, size: int | None = None) -> Tensor:
+def _matrices(name: str, x: Tensor, size: int = 0) -> Tensor:
     """Check a layer's input, and return it in float32 or better."""
-    name = type(layer).__name__
     if not x.is_floating_point():
         raise TypeError(f"{name} takes real floating-point matrices, not {x.dtype}.")
-    if x.ndim < 2 or x.shape[-2:] != (size or x.shape[-1],) * 2:
+    if x.ndim < 2 or x.shape[-2] != x.shape[-1] or (size > 0 and x.shape[-1] != size):
+        side = str(size) if size > 0 else "n"
+        shape = ", ".join([str(length) for length in x.shape]) + ("," if x.ndim == 1 else "")
         raise ValueError(
-            f"{name} got shape {tuple(x.shape)}. Give square matrices in the last two "
-            f"dimensions: (..., {size or 'n'}, {size or 'n'})."
+            f"{name} got shape ({shape}). Give square matrices in the last two "
+            f"dimensions: (..., {side}, {side})."
         )
-    return x.to(compute_dtype(x.dtype))
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def _is_captured() -> bool:
+    """Whether a graph is being recorded, which cannot hold our precision guard or backward."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 class BiMap(_OrthonormalWeight):
@@ -62,11 +68,18 @@ class BiMap(_OrthonormalWeight):
         self._draw_weight()
 
     def forward(self, x: Tensor) -> Tensor:
-        x = _matrices(self, x, self.in_features)
-        dtype = torch.promote_types(x.dtype, self.weight.dtype)
-        weight = self.weight.to(dtype)
-        with full_precision([x.device.type]):
-            return sym(weight @ x.to(dtype) @ weight.mT)
+        x = _matrices("BiMap", x, self.in_features)
+        x = x.to(torch.promote_types(x.dtype, self.weight.dtype))
+        # TorchScript skips a branch only if its condition is this call alone.
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if not _is_captured():
+                with full_precision([x.device.type]):
+                    return self._congruence(x)
+        return self._congruence(beyond_autocast(x)).to(x.dtype)
+
+    def _congruence(self, x: Tensor) -> Tensor:
+        weight = self.weight.to(x.dtype)
+        return sym(weight @ x @ weight.mT)
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}"
@@ -84,20 +97,27 @@ class ReEig(torch.nn.Module):
         if not 0 < eps < math.inf:
             raise ValueError(f"eps={eps!r} must be positive and finite, such as 1e-4.")
         super().__init__()
-        self.eps = eps
+        self.eps = float(eps)
 
     def forward(self, x: Tensor) -> Tensor:
-        eps = self.eps
-        with full_precision([x.device.type]):
-            return spectral(
-                _matrices(self, x), lambda v: v.clamp_min(eps), lambda v: (v > eps).to(v.dtype)
-            )
+        x = _matrices("ReEig", x)
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if not _is_captured():
+                return _rectify(x, self.eps)
+        values, vectors = eigh(x.detach())
+        slopes = (values > self.eps).to(values.dtype)
+        return linearized(x, values, vectors, values.clamp_min(self.eps), slopes)
 
     def extra_repr(self) -> str:
         return f"eps={self.eps}"
 
 
-def _log(values: Tensor) -> Tensor:
+def _rectify(x: Tensor, eps: float) -> Tensor:
+    with full_precision([x.device.type]):
+        return spectral(x, lambda v: v.clamp_min(eps), lambda v: (v > eps).to(v.dtype))
+
+
+def _require_positive(values: Tensor) -> None:
     # eigh has already waited for the device, so looking at its result costs little.
     if has_values(values) and (values <= 0).any():
         raise ValueError(
@@ -105,16 +125,21 @@ def _log(values: Tensor) -> Tensor:
             "logarithm. Put ReEig before it, with an eps above the rounding error of the largest "
             f"eigenvalue ({float(values.max()):.3g} in {values.dtype}), or use float64."
         )
-    return values.log()
 
 
 class LogEig(torch.nn.Module):
     """The matrix logarithm, after which ordinary layers apply.
 
     The output is a symmetric matrix: follow it with ``torch.nn.Flatten(-2)``. An eigenvalue that
-    is not positive raises ``ValueError``.
+    is not positive raises ``ValueError``; in a scripted, compiled or exported model it gives NaN
+    or infinity, as ``torch.log`` does.
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        with full_precision([x.device.type]):
-            return spectral(_matrices(self, x), _log, torch.reciprocal)
+        x = _matrices("LogEig", x)
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if not _is_captured():
+                with full_precision([x.device.type]):
+                    return spectral(x, torch.log, torch.reciprocal, _require_positive)
+        values, vectors = eigh(x.detach())
+        return linearized(x, values, vectors, values.log(), values.reciprocal())

@@ -1,0 +1,11 @@
+"""Let ``torch.load(weights_only=True)`` read a group's penalty and manifold.
+
+Lightning's fine-tuning callbacks save whole parameter groups. These classes only hold options.
+"""
+
+import torch
+
+from rsto_torch.manifolds import SPD, Grassmann, Rotation, Sphere, Stiefel
+from rsto_torch.prox import L1, L21
+
+torch.serialization.add_safe_globals([L1, L21, SPD, Grassmann, Rotation, Sphere, Stiefel])
