@@ -23,7 +23,8 @@ class full_precision:
     def __init__(self, device_types: Iterable[str]) -> None:
         self._device_types = device_types
         self._autocast: list[str] = []
-        self._reduced: list[tuple[Any, str]] = []
+        self._saved: list[tuple[Any, str]] = []
+        self._legacy = "highest"
 
     def __enter__(self) -> None:
         for kind in self._device_types:
@@ -31,15 +32,28 @@ class full_precision:
             if known and torch.is_autocast_enabled(kind):
                 torch.set_autocast_enabled(kind, False)
                 self._autocast.append(kind)
-            backend = _MATMUL.get(kind)
-            if backend is not None and (setting := backend.fp32_precision) not in ("none", "ieee"):
-                backend.fp32_precision = "ieee"
-                self._reduced.append((backend, setting))
+            if kind in _MATMUL and _MATMUL[kind].fp32_precision not in ("none", "ieee"):
+                self._switch_off(kind)
+
+    def _switch_off(self, kind: str) -> None:
+        """torch's old getters raise unless its old switch agrees with the new ones.
+
+        Any old setting agrees with "ieee" on the CPU. On CUDA only "highest" does, which in turn
+        needs "ieee" on the CPU.
+        """
+        for backend in _MATMUL.values() if kind == "cuda" else [_MATMUL[kind]]:
+            self._saved.append((backend, backend.fp32_precision))
+            backend.fp32_precision = "ieee"
+        if kind == "cuda":
+            self._legacy = torch.get_float32_matmul_precision()  # it cannot raise now
+            torch.set_float32_matmul_precision("highest")
 
     def __exit__(self, *exception: object) -> None:
         for kind in self._autocast:
             torch.set_autocast_enabled(kind, True)
-        for backend, setting in self._reduced:
+        if self._legacy != "highest":
+            torch.set_float32_matmul_precision(self._legacy)
+        for backend, setting in reversed(self._saved):
             # A setting that was inherited from torch.backends must stay inherited.
             backend.fp32_precision = "none"
             if backend.fp32_precision != setting:
