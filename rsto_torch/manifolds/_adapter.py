@@ -1,6 +1,8 @@
 """Batched tangent spaces for geoopt's manifolds."""
 
+import functools
 import math
+import re
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,11 +10,12 @@ import torch
 from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
-from rsto_torch.manifolds import _repairs
 from rsto_torch.manifolds._base import NativeManifold
+from rsto_torch.manifolds._factors import maps_at
 from rsto_torch.manifolds._orthonormalize import orthonormalize, shortened
+from rsto_torch.manifolds._repairs import Maps
 from rsto_torch.manifolds._space import Geometry, Layout, Move, Route, Space, nonfinite
-from rsto_torch.manifolds.stiefel import StiefelSpace, cayley
+from rsto_torch.manifolds.stiefel import StiefelSpace, cayley, half_rotation
 
 
 class SphereSpace(StiefelSpace):
@@ -38,7 +41,7 @@ class CanonicalSpace(StiefelSpace):
 
     def euclidean(self, vector: Tensor) -> Tensor:
         # Both this gradient and this retraction count a rotation within the span twice.
-        return vector - 0.5 * self.point @ (self.point.mT @ vector)
+        return half_rotation(self.point, vector)
 
     def gradient_plus(
         self, euclidean: Tensor, vector: Tensor, weight: float, source: Self | None = None
@@ -64,61 +67,84 @@ class CanonicalSpace(StiefelSpace):
         return super().block_squares(vector) - 0.5 * super().block_squares(self.point.mT @ vector)
 
 
+# TorchScript turns a LinAlgError into a RuntimeError, which only its message tells from a bug.
+_BREAKDOWN = re.compile(r"linalg\.\w+: .*(singular|failed to converge|not positive-definite)")
+
+
+def _unless_singular(function: Callable[..., Tensor], *args: Any, **options: Any) -> Tensor | None:
+    try:
+        return function(*args, **options)
+    except RuntimeError as error:
+        if isinstance(error, torch.linalg.LinAlgError) or _BREAKDOWN.search(str(error)):
+            return None
+        raise
+
+
 class GeooptSpace(Space):
-    """Any other manifold, through its own methods. ``options`` is (manifold, parameter shape)."""
+    """Any other manifold, through its `Maps`. ``options`` is (manifold, parameter shape).
+
+    A factorisation that breaks down gives NaN, so that the step fails like any other.
+    """
 
     kind = "geoopt"
 
-    def _shaped(self, *stacks: Tensor) -> list[Tensor]:
-        return [stack.reshape(-1, *self.options[1]) for stack in stacks]
+    def _shaped(self, stack: Tensor) -> Tensor:
+        shape = self.options[1]
+        return stack if stack.shape[1:] == shape else stack.reshape(-1, *shape)
 
-    def _call(self, method: str, *stacks: Tensor) -> Tensor:
-        result = getattr(self.options[0], method)(*self._shaped(self.point, *stacks))
-        return self._flat(result)
+    @functools.cached_property
+    def _maps(self) -> Maps:
+        return maps_at(self.options[0], self._shaped(self.point))
 
-    def _repaired(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
-        return self._flat(_repairs.by_factor(function, self.options[0], *self._shaped(*stacks)))
-
-    def _flat(self, result: Tensor) -> Tensor:
-        return result.reshape(self.point.shape).to(self.point.dtype)
+    def _call(
+        self,
+        function: Callable[..., Tensor],
+        *stacks: Tensor,
+        failed: float = math.nan,
+        **options: Any,
+    ) -> Tensor:
+        point = self.point
+        result = _unless_singular(function, *map(self._shaped, stacks), **options)
+        if result is None:
+            return torch.full_like(point, failed)
+        if result.shape != self._maps.x.shape:
+            result = result.expand(self._maps.x.shape)
+        if result.shape != point.shape:
+            result = result.reshape(point.shape)
+        return result if result.dtype == point.dtype else result.to(point.dtype)
 
     def project(self, vector: Tensor) -> Tensor:
-        return self._repaired(_repairs.project, self.point, vector)
+        return self._call(self._maps.project, vector)
 
     def gradient(self, euclidean: Tensor) -> Tensor:
-        # Some manifolds (Lorentz) write into the gradient, and some clamp NaN away.
-        return self._call("egrad2rgrad", euclidean.clone()) + nonfinite(euclidean)
+        return self._call(self._maps.gradient, euclidean)
 
     def transport(self, source: Self, vector: Tensor) -> Tensor:
-        return self._repaired(_repairs.transport, source.point, self.point, vector)
+        return self._call(source._maps.transport, self.point, vector)
 
     def carry(self, vector: Tensor, move: Tensor, scale: float, end: Tensor) -> Tensor:
-        shaped = self._shaped(self.point, scale * move, vector)
-        return self._flat(self.options[0].retr_transp(*shaped)[1])
+        # The step has been accepted, so NaN would stay in the state for good. The next step, which
+        # factorises the same point, reports the breakdown.
+        return self._call(self._maps.carry, move, end, vector, scale=scale, failed=0.0)
 
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
-        # geoopt's factorisations raise on NaN and its clamps hide it, so they never see one.
-        move = scale * vector
-        good = move.isfinite()
-        moved = self._call("retr", torch.where(good, move, 0))
-        good = good & moved.isfinite()
-        point = self.at(torch.where(good, moved, self.point))._call("projx")
-        point = torch.where(good, point, torch.nan)
+        point = self._call(self._maps.retract, vector, scale=scale, route=route)
         return Move(point, None if route is Route.BLIND else nonfinite(point))
 
     def log(self, other: Tensor) -> Tensor:
-        return self._repaired(_repairs.log, self.point, other)
+        return self._call(self._maps.log, other)
 
     def towards(self, other: Tensor) -> Tensor:
-        return self._repaired(_repairs.towards, self.point, other)
+        return self._call(self._maps.towards, other)
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:
         # Without keepdim, the stereographic manifolds broadcast each point against all others.
-        shaped = self._shaped(self.point, first, second)
-        return self.options[0].inner(*shaped, keepdim=True).sum().real
+        shaped = map(self._shaped, (self.point, first, second))
+        dots = _unless_singular(self.options[0].inner, *shaped, keepdim=True)
+        return self.point.real.new_full((), math.nan) if dots is None else dots.sum().real
 
     def block_squares(self, vector: Tensor) -> Tensor:
-        return self._repaired(_repairs.squares, self.point, vector).real.clamp_min(0)
+        return self._call(self._maps.squares, vector).real.clamp_min(0)
 
     entry_squares = block_squares
 

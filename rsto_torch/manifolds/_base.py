@@ -11,7 +11,8 @@ from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch.manifolds._linalg import real_product
+from rsto_torch.manifolds._linalg import in_double, real_product
+from rsto_torch.manifolds._mean import check_points, checked_weights
 from rsto_torch.manifolds._space import Geometry, Route, Space
 
 Check = tuple[bool, str | None]
@@ -193,6 +194,20 @@ class MatrixManifold(NativeManifold):
         return self._reduce(
             lambda space, u: torch.linalg.matrix_norm(space.coordinates(u)), x, u, keepdim=keepdim
         )
+
+    def _mean(
+        self, points: Tensor, weights: Any, solve: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """Call ``solve(points, weights)`` on a float64 stack: (points, means, rows, columns)."""
+        weights = checked_weights(points, weights, self)
+        require_dtype(points, self)
+        shape = tuple(points.shape[1:])
+        layout = self._geometry(shape).layout(shape)
+        with torch.no_grad(), full_precision([points.device.type]):
+            check_points(points, self)
+            stack = layout.pack(in_double(points.detach())).unflatten(0, (len(points), -1))
+            mean = layout.orient(solve(stack, weights.to(stack.device)))
+            return mean.reshape(shape).to(points.dtype).to(points.device).contiguous()
 
     def _from_gaussian(self, noise: Tensor) -> Tensor:
         return self._map(lambda space: self._from_noise(space.point), noise)

@@ -96,7 +96,13 @@ class FixedNormSpace(Space):
             point = unit_slices(moved, self.options.axes).reshape(x.shape)
             point = point * self._squared_radius**0.5
             return Move(point, nonfinite(point))
+        if route is Route.BLIND:
+            # No second try is possible, and beyond 1 / eps radii the end no longer changes.
+            length = (self._dots(vector, vector) / self._squared_radius).sqrt()
+            vector = vector / (length * (abs(scale) * torch.finfo(x.dtype).eps)).clamp_min(1)
         if radius is None:
+            if abs(scale) > 1e3:  # the squares of a vector that needs such a scale may underflow
+                vector, scale = vector * scale, 1.0
             # Nothing remembers the radius, so a factor rounded near 1 would make it creep. The
             # change is found to its own precision instead, and the point is rounded once.
             squares = self._dots(vector, vector) / self._squared_radius

@@ -10,17 +10,10 @@ from torch.autograd.function import once_differentiable
 from rsto_torch.manifolds._spectral import spectral as spectral
 from rsto_torch.manifolds._spectral import sym as sym
 
-# Devices without float64, the matrix exponential or the iterative factorisations.
-_LIMITED = ("mps",)
-
-
-def _is_limited(x: Tensor) -> bool:
-    return x.device.type in _LIMITED
-
 
 def anywhere(function: Callable[..., Any], x: Tensor, **options: Any) -> Any:
-    """Call one of torch's matrix functions; on the CPU, if the device of ``x`` lacks them."""
-    if not _is_limited(x):
+    """Call one of torch's matrix functions; by way of the CPU on MPS, which lacks them."""
+    if not x.is_mps:
         return function(x, **options)
     result = function(x.cpu(), **options)
     if isinstance(result, Tensor):
@@ -29,8 +22,8 @@ def anywhere(function: Callable[..., Any], x: Tensor, **options: Any) -> Any:
 
 
 def in_double(x: Tensor) -> Tensor:
-    """``x`` in double precision; on the CPU, if its device has none."""
-    return (x.cpu() if _is_limited(x) else x).to(torch.promote_types(x.dtype, torch.float64))
+    """``x`` in double precision; on the CPU if it was on MPS, which has none."""
+    return (x.cpu() if x.is_mps else x).to(torch.promote_types(x.dtype, torch.float64))
 
 
 def real_product(first: Tensor, second: Tensor) -> Tensor:

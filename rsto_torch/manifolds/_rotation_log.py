@@ -55,7 +55,9 @@ class _RotationLog(torch.autograd.Function):
         angles, vectors = torch.linalg.eigh(1j * log)
         half = (angles.unsqueeze(2) - angles.unsqueeze(1)) / 2
         sinc = torch.sinc(half / math.pi)
-        gain = torch.where(sinc.abs() < torch.finfo(grad.dtype).eps, 0, (1j * half).exp() / sinc)
+        # Between two half turns the logarithm is a free choice, which is held fixed.
+        free = sinc.abs() < torch.finfo(grad.dtype).eps ** 0.5
+        gain = torch.where(free, 0, (1j * half).exp() / sinc)
         inner = vectors.mH @ _skew(in_double(grad)).to(vectors.dtype) @ vectors
         result = rotation @ _skew((vectors @ (gain * inner) @ vectors.mH).real)
         return result.to(grad.dtype).to(grad.device)

@@ -1,12 +1,14 @@
 """Subspaces, each represented by an orthonormal basis."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._base import choose
-from rsto_torch.manifolds._linalg import angle_over_sine, eye_like, polar, spectral, sym
+from rsto_torch.manifolds._linalg import angle_over_sine, eye_like, polar, spectral
+from rsto_torch.manifolds._mean import karcher, logs_of
 from rsto_torch.manifolds._products import overlap
 from rsto_torch.manifolds.stiefel import Orthonormal, StiefelSpace
 
@@ -18,9 +20,18 @@ def _angle_over_sine_slope(cosine: Tensor) -> Tensor:
     return torch.where(gap < torch.finfo(gap.dtype).eps ** 0.25, series, exact)
 
 
+def _stretch(cosines: Tensor) -> Tensor:
+    """t / sin t of the Hermitian part of each matrix; a complex one goes by its real embedding."""
+    if not cosines.is_complex():
+        return spectral(cosines, angle_over_sine, _angle_over_sine_slope)
+    real, imag, size = cosines.real, cosines.imag, cosines.shape[-1]
+    embedded = torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2)
+    return torch.complex(*_stretch(embedded)[..., :size].split(size, -2))
+
+
 def _alignment(basis: Tensor, target: Tensor) -> Tensor:
-    """The change of basis that brings ``basis`` nearest to ``target``."""
-    return polar(basis.mH @ target, floor=16 * torch.finfo(basis.dtype).eps)
+    """The change of basis that brings ``basis`` nearest to ``target``; free, at right angles."""
+    return polar(basis.mH @ target, floor=torch.finfo(basis.dtype).eps ** 0.5)
 
 
 class GrassmannSpace(StiefelSpace):
@@ -32,19 +43,9 @@ class GrassmannSpace(StiefelSpace):
         return overlap(self.point, vector), 1.0
 
     def log(self, other: Tensor) -> Tensor:
-        return self._log_of(other @ _alignment(other, self.point))
-
-    def distance(self, other: Tensor) -> Tensor:
-        """The norm of the principal angles to each of other points."""
-        # The distance is stationary in the alignment, whose own slope has no bound at right angles.
-        aligned = other @ _alignment(other, self.point).detach()
-        return torch.linalg.matrix_norm(self._log_of(aligned))
-
-    def _log_of(self, aligned: Tensor) -> Tensor:
         # In the basis nearest to ours, the overlap's eigenvalues are the principal cosines.
-        cosines = sym(self.point.mH @ aligned)
-        stretch = spectral(cosines, angle_over_sine, _angle_over_sine_slope)
-        return self.project(aligned - self.point) @ stretch
+        aligned = other @ _alignment(other, self.point)
+        return self.project(aligned - self.point) @ _stretch(self.point.mH @ aligned)
 
     def transport(self, source: Self, vector: Tensor) -> Tensor:
         if self.options[1] == "projection":
@@ -64,6 +65,14 @@ class GrassmannSpace(StiefelSpace):
         if source is not None and self.options[1] == "parallel":
             vector = self.transport(source, vector)
         return super().gradient_plus(euclidean, vector, weight)
+
+
+def _mean(points: Tensor, weights: Tensor) -> Tensor:
+    points = polar(points)
+    # The start is the leading subspace of the mean projector, which is never formed.
+    joined = (points * weights.sqrt()).permute(1, 2, 0, 3).flatten(2)
+    start = torch.linalg.svd(joined, full_matrices=False).U[..., : points.shape[-1]].contiguous()
+    return karcher(GrassmannSpace(start, ("polar", "projection")), logs_of(points), weights)
 
 
 class Grassmann(Orthonormal):
@@ -91,4 +100,10 @@ class Grassmann(Orthonormal):
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The norm of the principal angles between two subspaces."""
-        return self._reduce(GrassmannSpace.distance, x, y, keepdim=keepdim)
+        return self._reduce(
+            lambda space, y: torch.linalg.matrix_norm(space.log(y)), x, y, keepdim=keepdim
+        )
+
+    def mean(self, points: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
+        """The Riemannian mean over the first dimension. Autograd does not track it."""
+        return self._mean(points, weights, _mean)

@@ -1,11 +1,14 @@
 """Rotations: orthogonal matrices with determinant +1."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from rsto_torch._precision import compute_dtype
 from rsto_torch.manifolds._base import Check, choose
 from rsto_torch.manifolds._linalg import polar
+from rsto_torch.manifolds._mean import karcher, logs_of
 from rsto_torch.manifolds._orthonormalize import orthonormalize
 from rsto_torch.manifolds._rotation_log import rotation_log
 from rsto_torch.manifolds._space import Move, Route
@@ -39,6 +42,12 @@ class RotationSpace(StiefelSpace):
         return self.point @ rotation_log(self.point.mT @ other)
 
 
+def _mean(points: Tensor, weights: Tensor) -> Tensor:
+    points = polar(points)
+    start = polar((weights * points).sum(0), proper=True)
+    return karcher(RotationSpace(start, ("exp", "projection")), logs_of(points), weights)
+
+
 class Rotation(Orthonormal):
     """The rotation group SO(n), with the Euclidean metric.
 
@@ -65,6 +74,10 @@ class Rotation(Orthonormal):
         return self._reduce(
             lambda space, y: torch.linalg.matrix_norm(space.log(y)), x, y, keepdim=keepdim
         )
+
+    def mean(self, points: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
+        """The Riemannian mean over the first dimension. Autograd does not track it."""
+        return self._mean(points, weights, _mean)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return _proper(orthonormalize(noise, Route.SAFE).point)

@@ -1,6 +1,7 @@
 """Symmetric positive-definite matrices with the affine-invariant metric."""
 
 import functools
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from rsto_torch._precision import compute_dtype
 from rsto_torch.manifolds._base import Check, MatrixManifold, choose
 from rsto_torch.manifolds._linalg import anywhere, eye_like, polar, spectral, sym
+from rsto_torch.manifolds._mean import karcher
 from rsto_torch.manifolds._space import MatrixSpace, Move, Route, nonfinite
 
 
@@ -24,7 +26,7 @@ class SPDSpace(MatrixSpace):
     def factor(self) -> Tensor:
         """The Cholesky factor; NaN for a matrix that has none."""
         factor, failed = torch.linalg.cholesky_ex(self.point)
-        return factor * torch.where(failed == 0, 1.0, torch.nan).to(factor.dtype).view(-1, 1, 1)
+        return factor * factor.new_ones(()).where(failed == 0, torch.nan).view(-1, 1, 1)
 
     def _solve(self, other: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor, other, upper=False)
@@ -83,6 +85,32 @@ def _half(step: Tensor) -> Tensor:
     )
 
 
+def _log_of_square(root: Tensor) -> Tensor:
+    """log(root rootᵀ), without the product, which would square the condition number."""
+    left, values, _ = torch.linalg.svd(root.nan_to_num(0, 0, 0))
+    logs = 2 * values.log() + 0 * root.sum(-1)
+    return sym((left * logs.unsqueeze(-2)) @ left.mT)
+
+
+def _mean(points: Tensor, weights: Tensor) -> Tensor:
+    roots, failed = torch.linalg.cholesky_ex(sym(points))
+    if failed.any():
+        raise ValueError(
+            "One of the points is singular to rounding. Add a multiple of the identity to it."
+        )
+    start = (weights * _log_of_square(roots)).sum(0)
+    values = torch.linalg.eigvalsh(start)
+    # A matrix holds its smallest eigenvalue only to eps times its condition number.
+    noise = (values[:, -1] - values[:, 0]).exp() * (10 * torch.finfo(start.dtype).eps)
+    space = SPDSpace(spectral(start, torch.exp, torch.exp), ("exp", "cholesky"))
+    return karcher(
+        space,
+        lambda at: _log_of_square(at._solve(roots)),
+        weights,
+        noise.clamp(max=1e-2).view(-1, 1, 1),
+    )
+
+
 class SPD(MatrixManifold):
     """Symmetric positive-definite matrices, with the affine-invariant metric.
 
@@ -120,6 +148,10 @@ class SPD(MatrixManifold):
 
         return self._reduce(distance, x, y, keepdim=keepdim)
 
+    def mean(self, points: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
+        """The Riemannian mean over the first dimension. Autograd does not track it."""
+        return self._mean(points, weights, _mean)
+
     def projx(self, x: Tensor) -> Tensor:
         """The symmetric part, with every eigenvalue raised until it is safely positive."""
         eps = torch.finfo(x.dtype).eps
@@ -148,9 +180,13 @@ class SPD(MatrixManifold):
 
     def _fault(self, x: Tensor, slack: float) -> str | None:
         tolerance = max(slack, torch.finfo(x.dtype).eps ** 0.5 / 4)
-        x = x.to(compute_dtype(x.dtype))
+        stored, x = x.dtype, x.to(compute_dtype(x.dtype))
+        lifted = x
+        if slack and stored != x.dtype:
+            # Rounding a good float32 iterate to half precision moves its eigenvalues by this much.
+            lifted = x + torch.diag_embed(x.abs().sum(-1) * (torch.finfo(stored).eps / 2))
         skew = torch.linalg.matrix_norm(x - sym(x)) > tolerance * torch.linalg.matrix_norm(x)
-        if not (skew.any() or torch.linalg.cholesky_ex(x).info.any()):
+        if not (skew.any() or torch.linalg.cholesky_ex(lifted).info.any()):
             return None
         return (
             f"it is not {'symmetric' if skew.any() else 'positive definite'}: its distance is "

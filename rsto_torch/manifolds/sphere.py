@@ -12,6 +12,8 @@ from torch import Tensor
 from rsto_torch._precision import compute_dtype, full_precision
 from rsto_torch.manifolds._base import Check, NativeManifold, require_dtype
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace, Slices, slice_dots, unit_slices
+from rsto_torch.manifolds._linalg import in_double
+from rsto_torch.manifolds._mean import check_points, checked_weights, karcher, logs_of
 from rsto_torch.manifolds._space import Geometry, Route
 
 
@@ -37,6 +39,13 @@ def _checked_radius(radius: Any) -> float | None:
     if not 0 < float(radius) < math.inf:
         raise ValueError(f"radius must be positive and finite, or None, not {radius}.")
     return float(radius)
+
+
+def _mean(points: Tensor, weights: Tensor) -> Tensor:
+    total = (weights * points).sum(0)
+    balanced = total.abs().amax(1, keepdim=True) < 1e-8
+    start = unit_slices(torch.where(balanced, points[weights.argmax()], total), (1,))
+    return karcher(FixedNormSpace(start, Slices((1,), 1.0)), logs_of(points), weights)
 
 
 class Sphere(NativeManifold):
@@ -174,6 +183,26 @@ class Sphere(NativeManifold):
             *(x, u),
             keepdim=keepdim,
         )
+
+    def mean(self, points: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
+        """The Riemannian mean over the first dimension. Autograd does not track it."""
+        shares = checked_weights(points, weights, self)
+        require_dtype(points, self)
+        axes = self._axes(points.ndim - 1, 1)
+        with torch.no_grad(), full_precision([points.device.type]):
+            check_points(points, Sphere([axis - points.ndim for axis in axes], self.radius))
+            space = FixedNormSpace(in_double(points.detach()), Slices(axes, self.radius))
+            radii = space.radii().unflatten(0, (len(points), -1))
+            radius = radii.mean(0)
+            if (gap := (radii / radius - 1).abs().max()) > max(1e-3, torch.finfo(points.dtype).eps):
+                raise ValueError(
+                    f"The points lie on different spheres: their norms differ by {gap:.3g} of "
+                    "their size. Rescale them to one norm first."
+                )
+            columns = space.to_columns(space.point).unflatten(0, (len(points), -1))
+            mean = _mean(unit_slices(columns, (2,)), shares.to(columns.device)) * radius
+            mean = space.at(space.point[:1]).from_columns(mean)[0]
+            return mean.to(points.dtype).to(points.device).contiguous()
 
     def _from_gaussian(self, noise: Tensor) -> Tensor:
         return self._map(

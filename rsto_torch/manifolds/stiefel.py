@@ -21,6 +21,11 @@ def cayley(x: Tensor, w: Tensor, v: Tensor) -> Tensor:
     return v + left @ torch.linalg.solve_ex(eye_like(core) - 0.5 * core, right.mH @ v).result
 
 
+def half_rotation(x: Tensor, v: Tensor) -> Tensor:
+    """Halve the part of ``v`` in the span of ``x``, which the Cayley transform counts twice."""
+    return v - 0.5 * x @ (x.mH @ v)
+
+
 def _geodesic(x: Tensor, u: Tensor) -> Tensor:
     """The closed form of Edelman, Arias and Smith, balanced so that long steps stay accurate."""
     length = torch.linalg.matrix_norm(u.detach(), keepdim=True).clamp_min(1)
@@ -71,7 +76,7 @@ class StiefelSpace(MatrixSpace):
         elif retraction == "polar":
             y = self.nearest(torch.add(x, vector, alpha=scale))
         elif retraction == "cayley":
-            y = cayley(x, scale * (vector - 0.5 * x @ (x.mH @ vector)), x)
+            y = cayley(x, scale * half_rotation(x, vector), x)
         else:
             # The exponential would blow up any normal part that rounding has left.
             y = _geodesic(x, self.project(scale * vector))

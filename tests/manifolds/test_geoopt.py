@@ -218,7 +218,7 @@ def test_curvature_is_learnt_with_the_points(name):
 
 @over(lambda case: case.shape not in [(6, 1), (1, 1), (7, 3)])
 def test_geoopts_optimizers_on_our_parameters(case):
-    start, weights = case.point(), torch.randn(4, *case.shape)
+    start, weights = case.point(), torch.randn(4, *case.shape, dtype=case.dtype)
     for ours_type, theirs_type in [
         (rsto.RiemannianAdam, geoopt.optim.RiemannianAdam),
         (rsto.RSGD, geoopt.optim.RiemannianSGD),

@@ -13,15 +13,19 @@ import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.manifolds.cases import (
     GRASSMANN,
+    ROTATION,
     SPD,
     STIEFEL,
     Case,
     close,
+    dot,
     is_spd,
     label,
     orthonormality,
     over,
 )
+
+SPHERES = [rsto.Sphere(0, 2.0), rsto.Sphere(radius=None)]
 
 
 def has_log(case):
@@ -32,12 +36,13 @@ def assert_point(case, x):
     assert x.shape == case.shape
     assert is_spd(x) if case.manifold.name == "SPD" else orthonormality(case.matrices(x)) < 1e-13
     assert case.manifold.check_point_on_manifold(x)
+    assert case.manifold.name != "Rotation" or (x.det() > 0).all()
 
 
 def assert_tangent(case, x, u):
-    overlap = case.matrices(x).mT @ case.matrices(u)
-    normal = {"Stiefel": overlap + overlap.mT, "Grassmann": overlap}.get(case.manifold.name)
-    assert (u - u.mT if normal is None else normal).abs().max() < 1e-12
+    overlap = case.matrices(x).mH @ case.matrices(u)
+    normal = overlap if case.manifold.name == "Grassmann" else overlap + overlap.mH
+    assert (u - u.mT if case.manifold.name == "SPD" else normal).abs().max() < 1e-12
     assert case.manifold.check_vector_on_tangent(x, u)
 
 
@@ -46,16 +51,17 @@ def test_projections_and_gradient(case):
     m, x = case.manifold, case.point()
     assert_point(case, x)
     close(m.projx(x), x)
-    assert_point(case, m.projx(torch.randn_like(x)))
+    if getattr(m, "radius", 1.0) is not None:
+        assert_point(case, m.projx(torch.randn_like(x)))
     ambient, v = torch.randn_like(x), case.vector(x)
     u, gradient = m.proju(x, ambient), m.egrad2rgrad(x, ambient)
     assert_tangent(case, x, u)
     assert_tangent(case, x, gradient)
     close(m.proju(x, u), u)
-    close((u * v).sum(), (ambient * v).sum())
-    close(m.inner(x, gradient, v).sum(), (ambient * v).sum())
-    assert m.inner(x, u).shape == case.shape[: -m.ndim]
-    assert m.inner(x, u, keepdim=True).shape == case.shape[: -m.ndim] + (1,) * m.ndim
+    close(dot(u, v), dot(ambient, v))
+    close(m.inner(x, gradient, v).sum(), dot(ambient, v))
+    assert m.inner(x, u).shape == x.sum(case.dims).shape
+    assert m.inner(x, u, keepdim=True).shape == x.sum(case.dims, keepdim=True).shape
 
 
 @over()
@@ -71,7 +77,7 @@ def test_retraction_order_by_taylor_slope(case):
 
     assert slope(lambda t: m.retr(x, t * u) - x - t * u) > 1.95
     # QR and Cayley curves accelerate along the Stiefel manifold; the others are of second order.
-    if m.name != "Stiefel" or m.retraction in ("polar", "exp"):
+    if m.name not in ("Stiefel", "Rotation") or m.retraction in ("polar", "exp"):
         gap = m.logmap if m.name == "Grassmann" else torch.sub
         assert slope(lambda t: gap(m.retr(x, t * u), m.expmap(x, t * u))) > 2.9
 
@@ -105,7 +111,42 @@ def test_exp_and_log_are_inverse(case, length):
     assert m.dist(m.expmap(x, m.logmap(x, z)), z).max() < 1e-12
 
 
-@over(lambda case: case.manifold.name != "Stiefel" or case.manifold.retraction != "cayley")
+@over(lambda case: case.manifold.name in ("Sphere", "Rotation") and not case.dtype.is_complex)
+def test_spheres_and_rotations_agree_with_pymanopt(case):
+    m, x, y = case.manifold, case.point(), case.point()
+    ambient, u = torch.randn_like(x), case.vector(x)
+
+    def last(tensor):
+        return case.matrices(tensor)[-1].numpy()
+
+    def vector(tensor):  # pymanopt keeps a rotation's vector as a skew matrix
+        return last(tensor) if m.name == "Sphere" else a.T @ last(tensor)
+
+    a, b = last(x), last(y)
+    if m.name == "Sphere":
+        peer = pymanopt.manifolds.Sphere(*a.shape)
+    else:
+        kind = "polar" if m.retraction == "polar" else "qr"
+        peer = pymanopt.manifolds.SpecialOrthogonalGroup(len(a), retraction=kind)
+    pairs = [
+        (vector(m.proju(x, ambient)), peer.projection(a, last(ambient))),
+        (last(m.expmap(x, u)), peer.exp(a, vector(u))),
+        (vector(m.logmap(x, y)), peer.log(a, b)),
+        (m.dist(x, y).flatten()[-1], peer.dist(a, b) * case.radius),
+    ]
+    if m.retraction not in ("cayley", "exp"):
+        pairs.append((last(m.retr(x, u)), peer.retraction(a, vector(u))))
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(ours, theirs, atol=1e-10, rtol=0)
+
+
+@over(
+    lambda case: (
+        case.manifold.name not in ("Sphere", "Rotation")
+        and case.manifold.retraction != "cayley"
+        and not case.dtype.is_complex
+    )
+)
 def test_agrees_with_pymanopt(case):
     m, x, y = case.manifold, case.point(), case.point()
     ambient, u = torch.randn_like(x), case.vector(x)
@@ -155,6 +196,22 @@ def test_spd_parallel_transport_agrees_with_geoopt():
     close(case.manifold.transp(x, y, u), geoopt.SymmetricPositiveDefinite().transp(x, y, u))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+@pytest.mark.parametrize("columns", [[2, 3], [1, 2], [0, 4]])
+@pytest.mark.parametrize("turned", [False, True])
+def test_grassmann_gradients_at_right_angles(columns, turned, dtype):
+    m = rsto.Grassmann()
+    basis = m.random(5, 5, dtype=dtype).detach() if turned else torch.eye(5, dtype=dtype)
+    x, y = basis[:, :2].clone().requires_grad_(), basis[:, columns].clone().requires_grad_()
+    for function in (m.dist, m.dist2, m.logmap):
+        value = function(x, y)
+        for gradient in torch.autograd.grad(value, (x, y), torch.randn_like(value)):
+            assert gradient.abs().max() < 100
+    (gradient,) = torch.autograd.grad(m.dist2(x, y), x)
+    # Half of the gradient is the way to y, along one of the geodesics.
+    assert m.dist(m.expmap(x, -m.egrad2rgrad(x, gradient) / 2), y) < 1e-5
+
+
 def test_grassmann_distance_at_right_angles_and_in_another_basis():
     m, eye = rsto.Grassmann(), torch.eye(5, dtype=torch.float64)
     assert m.dist(eye[:, :2], eye[:, 2:4]).item() == pytest.approx(math.pi / 2 * 2**0.5)
@@ -178,11 +235,14 @@ def check_gradient(m, function, *tensors):
 
 
 def start(m, identity):
-    case = Case(m, (3, 3) if m.name == "SPD" else (5, 2))
+    if m.name == "Sphere":
+        case = Case(m, (3, 3))
+        return case, case.radius * torch.eye(3, dtype=torch.float64) if identity else case.point()
+    case = Case(m, (3, 3) if m.name in ("SPD", "Rotation") else (5, 2))
     return case, torch.eye(*case.shape, dtype=torch.float64) if identity else case.point()
 
 
-@pytest.mark.parametrize("m", STIEFEL + GRASSMANN + SPD, ids=label)
+@pytest.mark.parametrize("m", STIEFEL + GRASSMANN + SPD + ROTATION + SPHERES, ids=label)
 @pytest.mark.parametrize("identity", [False, True])
 def test_gradients_of_retraction_norm_and_transport(m, identity):
     case, x = start(m, identity)
@@ -193,10 +253,10 @@ def test_gradients_of_retraction_norm_and_transport(m, identity):
     check_gradient(m, m.projx, x)
     check_gradient(m, m.transp, x, x, u)
     zero = torch.zeros_like(x, requires_grad=True)
-    assert torch.equal(torch.autograd.grad(m.norm(x, zero), zero)[0], torch.zeros_like(x))
+    assert torch.equal(torch.autograd.grad(m.norm(x, zero).sum(), zero)[0], torch.zeros_like(x))
 
 
-@pytest.mark.parametrize("m", [rsto.Grassmann(), rsto.SPD()], ids=label)
+@pytest.mark.parametrize("m", [rsto.Grassmann(), rsto.SPD(), rsto.Rotation(), *SPHERES], ids=label)
 @pytest.mark.parametrize("identity", [False, True])
 @pytest.mark.parametrize("length", [0.0, 1e-3, 0.8])
 def test_gradients_of_distance_and_logarithm(m, identity, length):
@@ -208,9 +268,9 @@ def test_gradients_of_distance_and_logarithm(m, identity, length):
 
     for function in (m.logmap, m.dist2, m.dist) if length else (m.logmap, m.dist2):
         check_gradient(m, on_manifold(function), x, y)
-    (gradient,) = torch.autograd.grad(m.dist2(x.requires_grad_(), y), x)
+    (gradient,) = torch.autograd.grad(m.dist2(x.requires_grad_(), y).sum(), x)
     close(m.egrad2rgrad(x, gradient), -2 * m.logmap(x, y))
-    assert torch.autograd.grad(m.dist(x, y), x)[0].isfinite().all()
+    assert torch.autograd.grad(m.dist(x, y).sum(), x)[0].isfinite().all()
 
 
 @pytest.mark.parametrize("m", [rsto.Grassmann(), rsto.SPD()], ids=label)
@@ -229,7 +289,7 @@ def test_float32_gradients_at_nearly_equal_eigenvalues(m, gap):
 
 
 def test_an_unknown_option_is_named():
-    for cls in (rsto.Stiefel, rsto.Grassmann, rsto.SPD):
+    for cls in (rsto.Stiefel, rsto.Grassmann, rsto.SPD, rsto.Rotation):
         with pytest.raises(ValueError, match="retraction='svd'.*exp"):
             cls(retraction="svd")
     for cls in (rsto.Grassmann, rsto.SPD):
