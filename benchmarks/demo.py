@@ -19,7 +19,7 @@ from benchmarks.digits.training import Run, Setting
 def _solve(task: Task, method: str, setting: Setting, logs: Path) -> Result:
     run, curve = Run(task, method, setting, tuning.SEED + 1), []
     layout = "{desc:9}{percentage:3.0f}%|{bar:30}| {elapsed}{postfix}"
-    with tqdm(desc=method, total=task.passes, bar_format=layout) as bar:
+    with tqdm(desc=method, total=task.passes, bar_format=layout, disable=None) as bar:
         for point in run.curve(logs / method):
             curve.append(point)
             text = f"objective {point.score:.5f}" if task.mu else f"gap {abs(point.score):.1e}"

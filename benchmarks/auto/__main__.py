@@ -89,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in arguments.problems:
         problem = load(name, files, 200 if arguments.quick else COUNT)
         cases = list(itertools.product([name], _methods(name), batches, seeds))
-        for case in tqdm(map(Case._make, cases), name, len(cases)):
+        for case in tqdm(map(Case._make, cases), name, len(cases), disable=None):
             epochs = 2 if arguments.quick else EPOCHS[case.batch]
             result = results.get(_key(case), {})
             if "grid" not in result:

@@ -200,7 +200,7 @@ def main(paper: Paper, arguments: Sequence[str] | None = None) -> None:
         options.out.mkdir(parents=True, exist_ok=True)
     except (DataError, OSError) as error:
         parser.error(str(error))
-    with tqdm(total=sum(len(paper.methods(task)) for task, _ in tasks)) as progress:
+    with tqdm(total=sum(len(paper.methods(task)) for task, _ in tasks), disable=None) as progress:
         records = [_run(paper, task, source, options, progress) for task, source in tasks]
     results = {"quick": options.quick, "device": options.device, "seed": options.seed}
     (options.out / "results.json").write_text(json.dumps({**results, "tasks": records}))

@@ -32,8 +32,9 @@ def test_the_demo_writes_a_table_a_picture_and_logs(quick, tmp_path, capsys):
     (tmp_path / "1").mkdir()  # an earlier run
     demo.main([*quick, "--out", str(tmp_path)])
     printed = capsys.readouterr()
+    assert "\r" not in printed.out + printed.err  # no frames of a progress bar, off a terminal
     for method in ("RSGD", "RSRM", "RSVRG", "RSPIDER", "RProxSGD", "RProxSPB"):
-        assert f" {method} " in printed.out and method in printed.err
+        assert f" {method} " in printed.out
         assert read(tmp_path / "2" / method)["manifold_distance/basis"][1] < 1e-12
     assert np.array(Image.open(tmp_path / "2" / "demo.png")).std() > 10
     assert not list((tmp_path / "1").iterdir())
