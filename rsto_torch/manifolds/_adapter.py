@@ -35,6 +35,7 @@ class CanonicalSpace(StiefelSpace):
     """
 
     kind = "canonical stiefel"
+    metric_varies = True
 
     def gradient(self, euclidean: Tensor) -> Tensor:
         return euclidean - self.point @ (euclidean.mT @ self.point)
@@ -87,6 +88,7 @@ class GeooptSpace(Space):
     """
 
     kind = "geoopt"
+    metric_varies = True
 
     def _shaped(self, stack: Tensor) -> Tensor:
         shape = self.options[1]

@@ -55,6 +55,7 @@ class FixedNormSpace(Space):
     """A product of spheres, with transport by projection. ``options`` is a `Slices`."""
 
     kind = "fixed norm"
+    fixes_norm = True
     options: Slices
 
     def _view(self, stack: Tensor) -> Tensor:

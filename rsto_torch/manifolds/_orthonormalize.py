@@ -7,8 +7,9 @@ from rsto_torch.manifolds._linalg import anywhere, eye_like
 from rsto_torch.manifolds._products import overlap, times
 from rsto_torch.manifolds._space import Move, Route, nonfinite
 
-# The most by which one pass of Cholesky-QR may amplify rounding.
-_GROWTH = 10.0
+# A tangent move from a point of the manifold leaves every squared pivot at 1 or more. Outside
+# these bounds the point was off the manifold, or one pass would amplify rounding by over 4 times.
+_LEAST_PIVOT, _LONGEST_COLUMN = 0.98, 4.0
 
 
 def shortened(vector: Tensor, scale: float) -> Tensor:
@@ -37,11 +38,9 @@ def orthonormalize(y: Tensor, route: Route) -> Move:
         return Move(_divide(y, torch.linalg.cholesky_ex(overlap(y, y)).L), None)
     gram = overlap(y, y)
     factor, failed = torch.linalg.cholesky_ex(gram)
-    # The share of a column that survives elimination is the factor by which rounding grows.
-    pivots = factor.diagonal(0, 1, 2).real
-    strain = torch.addcdiv(
-        failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, pivots * pivots, value=1 / _GROWTH
-    )
+    strain = factor.diagonal(0, 1, 2).real.square().reciprocal_().mul_(_LEAST_PIVOT)
+    lengths = torch.add(failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, alpha=1 / _LONGEST_COLUMN)
+    strain = strain.maximum(lengths)
     return Move(_divide(y, factor), strain.max())
 
 

@@ -52,6 +52,10 @@ class Space:
     """Flat space, and the interface of every other."""
 
     kind = "euclidean"
+    #: Whether the points keep their norm, and `gradient` removes a normal part.
+    fixes_norm = False
+    #: Whether the length of a vector, in this space's coordinates, depends on the point.
+    metric_varies = False
 
     def __init__(self, point: Tensor, options: Any = None) -> None:
         self.point = point
@@ -81,6 +85,17 @@ class Space:
     def gradient(self, euclidean: Tensor) -> Tensor:
         """The Riemannian gradient."""
         return self.project(euclidean)
+
+    def significant(self, euclidean: Tensor, noise: float) -> tuple[Tensor, Tensor | None]:
+        """The Riemannian gradient, but zero where it is below ``noise`` times the Euclidean one.
+
+        There it is what rounding has left of a normal vector. Also returns where it was kept.
+        """
+        gradient = self.gradient(euclidean)
+        if not self.fixes_norm:
+            return gradient, None
+        kept = above_noise(self.block_squares(gradient), self.block_squares(euclidean), noise**2)
+        return gradient.mul_(kept), kept
 
     def euclidean(self, vector: Tensor) -> Tensor:
         """Convert a gradient to the Euclidean metric, or a Euclidean move to this retraction."""
@@ -169,6 +184,11 @@ class Geometry(NamedTuple):
     def layout(self, shape: tuple[int, ...]) -> Layout:
         """How a parameter of this shape is stacked."""
         return self.space.layout(shape, self.ndim)
+
+
+def above_noise(part: Tensor, whole: Tensor, noise: float) -> Tensor:
+    """False only where a size is surely negligible: not after an overflow or an underflow."""
+    return ~(part / noise < whole)
 
 
 def nonfinite(tensor: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from rsto_torch._precision import compute_dtype
 from rsto_torch.manifolds._base import Check, MatrixManifold, choose
 from rsto_torch.manifolds._linalg import anywhere, eye_like, polar, spectral, sym
 from rsto_torch.manifolds._mean import karcher
-from rsto_torch.manifolds._space import MatrixSpace, Move, Route, nonfinite
+from rsto_torch.manifolds._space import MatrixSpace, Move, Route, above_noise, nonfinite
 
 
 class SPDSpace(MatrixSpace):
@@ -42,6 +42,11 @@ class SPDSpace(MatrixSpace):
 
     def gradient(self, euclidean: Tensor) -> Tensor:
         return sym(torch.bmm(torch.bmm(self.factor.mT, euclidean), self.factor))
+
+    def significant(self, euclidean: Tensor, noise: float) -> tuple[Tensor, Tensor | None]:
+        symmetric = sym(euclidean)
+        kept = above_noise(self.block_squares(symmetric), self.block_squares(euclidean), noise**2)
+        return self.gradient(symmetric).mul_(kept), kept
 
     def transport(self, source: Self, vector: Tensor) -> Tensor:
         if self.options[1] == "cholesky":

@@ -42,6 +42,7 @@ class StiefelSpace(MatrixSpace):
     """The Euclidean metric, with transport by projection."""
 
     kind = "stiefel"
+    fixes_norm = True
 
     def normal_part(self, vector: Tensor) -> tuple[Tensor, float]:
         """``(s, c)`` such that the normal part of a vector is ``c * point @ s``."""

@@ -1,18 +1,19 @@
 """Numbers and pictures from what a step left behind. Nothing here talks to another rank."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds._space import Geometry, Space
+from rsto_torch.manifolds._linalg import gram_distance
+from rsto_torch.manifolds._space import Space
 from rsto_torch.manifolds._validate import violation
 from rsto_torch.manifolds.spd import SPDSpace
 from rsto_torch.manifolds.stiefel import StiefelSpace
-from rsto_torch.optim._options import manifold_in
-from rsto_torch.optim._stack import Stack
-from rsto_torch.optim._work import Work
+from rsto_torch.optim._step.groups import manifold_in
+from rsto_torch.optim._step.stack import Stack
+from rsto_torch.optim._step.work import Work
 
 _PICTURE_SIDE = 1024
 
@@ -25,29 +26,19 @@ class Estimate(NamedTuple):
     vector: Tensor
 
 
-def metric_varies(geometry: Geometry) -> bool:
-    """Whether the length of a vector depends on the point."""
-    return geometry.space.dot is not Space.dot
-
-
-def estimate_of(work: Work, starts: Mapping[Tensor, Tensor]) -> Estimate:
-    """A step's estimate. ``starts`` holds copies of parameters from before the step."""
-    stack, space = work.stack, work.space
-    if work.sample.borrowed:  # the step has since overwritten a lone parameter's point
-        if work.sample.full_gradient is not None and "reference" in work.state:
-            space = space.at(work.state["reference"])
-        elif starts and len(stack.params) == 1 and stack.params[0] in starts:
-            space = space.at(stack.pack(starts[stack.params[0]].to(stack.dtype)))
-    return Estimate(stack, space, work.estimate if work.unclipped is None else work.unclipped)
+def estimate_of(work: Work) -> Estimate:
+    """A step's estimate."""
+    vector = work.estimate if work.unclipped is None else work.unclipped
+    return Estimate(work.stack, work.space, vector)
 
 
 def norm(estimates: Sequence[Estimate]) -> Tensor:
     """The Riemannian norm over all stacks."""
     norms = [
         space.dot(vector, vector).sqrt()
-        if metric_varies(stack.geometry)
+        if space.metric_varies
         else torch.linalg.vector_norm(vector)
-        for stack, space, vector in estimates
+        for _, space, vector in estimates
     ]
     return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(_joined(norms))
 
@@ -77,9 +68,7 @@ def distance(work: Work, parts: int) -> Tensor:
     if stack.storage_dtype != stack.dtype:
         point = point.to(stack.storage_dtype).to(stack.dtype)
     if isinstance(work.space, StiefelSpace):
-        gram = torch.bmm(point.mT, point)
-        gram.diagonal(0, 1, 2).sub_(1)
-        return largest(torch.linalg.vector_norm(gram, dim=(1, 2)), parts)
+        return largest(gram_distance(point), parts)
     if isinstance(work.space, SPDSpace):
         # Eigenvalues would cost more than the step, and eigh raises on NaN.
         skew = torch.linalg.vector_norm(point - point.mT, dim=(1, 2)) / 2

@@ -14,10 +14,10 @@ from rsto_torch.monitor import _measures
 from rsto_torch.monitor._measures import Estimate, Row
 from rsto_torch.monitor._names import Names
 from rsto_torch.monitor._writer import Writer
-from rsto_torch.optim._optimizer import Record, RiemannianOptimizer
-from rsto_torch.optim._sharding import is_sharded
-from rsto_torch.optim._stack import Stack
-from rsto_torch.optim._work import Work
+from rsto_torch.optim._distributed.sharding import is_sharded
+from rsto_torch.optim._step.stack import Stack
+from rsto_torch.optim._step.work import Step, Work
+from rsto_torch.optim.base import RiemannianOptimizer
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -67,16 +67,13 @@ class TensorBoardMonitor:
         optimizer = self._optimizer
         self._writer, self._names = writer, Names(optimizer)
         self._previous: list[Estimate] = []
-        self._starts: dict[Tensor, Tensor] = {}
-        self._curved: list[Tensor] = []
         self._sparse: list[Stack] = []
-        self._known = self._bare_steps = 0
+        self._bare_steps = 0
         self._logged: int | None = None
         self._pictured: int | None = None
         self._calls = optimizer.closure_calls
         optimizer._watchers += 1
         self._hooks = [
-            optimizer.register_step_pre_hook(self._before_step),
             optimizer.register_step_post_hook(self._after_step),
             optimizer.register_load_state_dict_post_hook(self._after_load),
         ]
@@ -87,7 +84,7 @@ class TensorBoardMonitor:
             return
         for hook in self._hooks:
             hook.remove()
-        self._hooks, self._previous, self._starts = [], [], {}
+        self._hooks, self._previous = [], []
         self._optimizer._watchers -= 1
         self._optimizer._record = None
         try:
@@ -109,15 +106,6 @@ class TensorBoardMonitor:
     def _is_due(self, step: int) -> bool:
         return step % self._every == 0 or self._logged is None
 
-    def _before_step(self, optimizer: Any, *_: Any) -> None:
-        """Copy the points that the estimate's norm depends on, if this step will be logged."""
-        geometries = optimizer._plan.geometries
-        if len(geometries) != self._known:
-            self._known = len(geometries)
-            self._curved = [p for p, g in geometries.items() if _measures.metric_varies(g)]
-        if self._curved and self._is_due(self._step() + 1):
-            self._starts = {p: p.detach().clone() for p in self._curved}
-
     def _after_step(self, optimizer: Any, *_: Any) -> None:
         record = optimizer._record
         if record is None:  # torch runs hooks twice when a subclass's step calls its parent's
@@ -127,21 +115,18 @@ class TensorBoardMonitor:
         calls, self._calls = self._calls, optimizer.closure_calls
         self._bare_steps += calls == self._calls
         step = self._step()
-        if record.refreshed or not record.works or self._is_due(step):
-            with torch.no_grad(), full_precision(optimizer._plan.device_types):
+        if record.refresh is not None or not record.works or self._is_due(step):
+            with torch.no_grad(), full_precision(record.plan.device_types):
                 self._log(record, step)
-            self._starts = {}
         if record.works and hasattr(optimizer, "period"):
             self._previous = [
-                _measures.estimate_of(work, {})
-                for work in record.works
-                if "reference" in work.state
+                _measures.estimate_of(work) for work in record.works if "reference" in work.state
             ]
 
     def _after_load(self, _: Any) -> None:
         self._previous, self._logged, self._pictured = [], None, None
 
-    def _log(self, record: Record, step: int) -> None:
+    def _log(self, record: Step, step: int) -> None:
         optimizer, row = self._optimizer, Row()
         loss = record.loss
         if isinstance(loss, Tensor):
@@ -156,20 +141,20 @@ class TensorBoardMonitor:
         if record.works:
             self._add_estimates(row, record)
             self._add_parameters(row, record.works)
-            self._sparse = [s for s in optimizer._plan.stacks if s.penalty is not None]
+            self._sparse = [s.stack for s in record.plan.states if s.stack.penalty is not None]
         self._writer.scalars(row.read(), step)
         self._logged = step
         if self._pictured is None or step - self._pictured >= _LOGS_PER_PICTURE * self._every:
             self._draw()
 
-    def _add_estimates(self, row: Row, record: Record) -> None:
-        estimates = [_measures.estimate_of(work, self._starts) for work in record.works]
+    def _add_estimates(self, row: Row, record: Step) -> None:
+        estimates = [_measures.estimate_of(work) for work in record.works]
         norm = _measures.norm(estimates)
         row.add("progress/estimate_norm", norm)
-        if record.refreshed:
+        if record.refresh is not None:
             row.add("refresh/full_gradient_norm", norm)
             # After a jump to another snapshot, the last estimate belongs to a distant point.
-            if not self._optimizer._estimator.relocates:
+            if not self._optimizer.estimator.relocates:
                 error = _measures.error(self._previous, estimates)
                 if error is not None:
                     row.add("refresh/estimator_error", error)

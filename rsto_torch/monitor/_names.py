@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
-from rsto_torch.optim._optimizer import RiemannianOptimizer
-from rsto_torch.optim._stack import Stack
+from rsto_torch.optim._step.groups import names
+from rsto_torch.optim._step.stack import Stack
+from rsto_torch.optim.base import RiemannianOptimizer
 
 # A larger stack is logged as one series, so that an event's size does not grow with it.
 _LARGEST_LISTED = 8
@@ -19,7 +20,7 @@ class Names:
     def of(self, parameter: Tensor) -> str:
         """One parameter's name."""
         if parameter not in self._names:
-            self._names = self._optimizer._names()
+            self._names = names(self._optimizer.param_groups, self._optimizer._plan.model)
         return self._names[parameter]
 
     def of_stack(self, stack: Stack) -> list[str]:

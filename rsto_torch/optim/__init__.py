@@ -2,6 +2,8 @@
 
 from rsto_torch.optim import theory
 from rsto_torch.optim.adam import RiemannianAdam
+from rsto_torch.optim.base import RiemannianOptimizer
+from rsto_torch.optim.estimators import Estimator, Sample
 from rsto_torch.optim.full_pass import full_pass
 from rsto_torch.optim.muon import RiemannianMuon
 from rsto_torch.optim.output import UniformIterate
@@ -12,6 +14,7 @@ from rsto_torch.optim.rsgd import RSGD
 from rsto_torch.optim.rspider import RSPIDER
 from rsto_torch.optim.rsrm import RSRM
 from rsto_torch.optim.rsvrg import RSVRG
+from rsto_torch.optim.rules import Direction, Rule
 from rsto_torch.optim.sampler import AdaptiveBatchSampler
 from rsto_torch.optim.schedulers import InverseTimeLR, PowerDecayLR, follow_stages
 from rsto_torch.optim.stationarity import stationarity
@@ -23,12 +26,17 @@ __all__ = [
     "RSRM",
     "RSVRG",
     "AdaptiveBatchSampler",
+    "Direction",
+    "Estimator",
     "InverseTimeLR",
     "PowerDecayLR",
     "RProxSGD",
     "RProxSPB",
     "RiemannianAdam",
     "RiemannianMuon",
+    "RiemannianOptimizer",
+    "Rule",
+    "Sample",
     "UniformIterate",
     "follow_stages",
     "full_pass",

@@ -2,35 +2,27 @@
 
 from typing import Any
 
-import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._closures import Closure
-from rsto_torch.optim._optimizer import RiemannianOptimizer
-from rsto_torch.optim._options import check
-from rsto_torch.optim._stack import Stack
-from rsto_torch.optim._work import Work
+from rsto_torch.optim._replay.closures import Closure
+from rsto_torch.optim._step.options import check
+from rsto_torch.optim._step.plan import Plan
+from rsto_torch.optim._step.work import Work
+from rsto_torch.optim.base import RiemannianOptimizer
 
 
 class RefreshingOptimizer(RiemannianOptimizer):
     """Refreshes on steps 1, 1 + period, ..., and whenever a parameter joins or thaws."""
 
-    def __init__(
-        self,
-        params: ParamsT,
-        defaults: dict[str, Any],
-        on_nonfinite: str,
-        model: torch.nn.Module | None,
-        period: int | None,
-        full_closure: Closure | None,
-    ) -> None:
-        check(period=period, full_closure=full_closure)
-        super().__init__(params, defaults, on_nonfinite, model)
-        self.full_closure = full_closure
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], **options: Any) -> None:
+        super().__init__(params, defaults, **options)
+        self.period = defaults["period"]
+        if self.full_closure is not None:
+            self.period = self._period_for(self.full_closure)
+
+    def _new_progress(self) -> dict[str, Any]:
         # period_start is the number of steps before the present period; None asks for a new one.
-        self._progress.update(period=period, period_start=None, warming_up=False)
-        if full_closure is not None:
-            self.period = self._period_for(full_closure)
+        return {**super()._new_progress(), "period_start": None, "warming_up": False}
 
     @property
     def period(self) -> int | None:
@@ -60,14 +52,14 @@ class RefreshingOptimizer(RiemannianOptimizer):
         start = self._progress["period_start"]
         return start is None or self.steps - start >= (self.period or 0)
 
-    def _refresh(self, stacks: list[Stack], full_closure: Closure | None) -> Closure | None:
+    def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
         if full_closure is None:
             full_closure = self.full_closure
         else:
             check(full_closure=full_closure)
         if self.period is None and (full_closure is not None or self._progress["warming_up"]):
             self.period = self._period_for(full_closure)
-        unanchored = any(stack.trainable and "reference" not in stack.state for stack in stacks)
+        unanchored = any(s.stack.trainable and not s.has("reference") for s in plan.states)
         if not (self._period_is_over() or (unanchored and not self._progress["warming_up"])):
             return None
         if full_closure is None:

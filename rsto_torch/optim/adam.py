@@ -1,17 +1,13 @@
 """Riemannian Adam, as geoopt defines it."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._optimizer import RiemannianOptimizer
-from rsto_torch.optim._options import check, manifold_in
-from rsto_torch.optim._stack import Stack
-from rsto_torch.optim.estimators import Estimator
-from rsto_torch.optim.rules import Adam, Rule
-
-_RULE = Adam(entrywise=False)
+from rsto_torch.optim.base import RiemannianOptimizer
+from rsto_torch.optim.rules import Adam
 
 
 class RiemannianAdam(RiemannianOptimizer):
@@ -29,8 +25,7 @@ class RiemannianAdam(RiemannianOptimizer):
         betas: The decays b1 and b2.
         eps: Keeps the divisor from zero.
         amsgrad: Divide by the largest v so far (RAMSGRAD).
-        stabilize: Has no effect, since every step removes drift. Nor have ``foreach`` and
-            ``fused``; torch's other switches, which geoopt ignores, must be off.
+        stabilize: As in `RSGD`.
 
     Example:
         >>> w = rsto.StiefelParameter.random(5, 2)
@@ -40,41 +35,26 @@ class RiemannianAdam(RiemannianOptimizer):
     """
 
     _method_name = "RiemannianAdam"
-    _estimator = Estimator()
+    rule = Adam(entrywise=False)
 
     def __init__(
         self,
         params: ParamsT,
         lr: float = 1e-3,
-        *,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
-        amsgrad: bool = False,
-        stabilize: int | None = None,
         weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        *,
+        stabilize: int | None = None,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
         model: torch.nn.Module | None = None,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        maximize: bool = False,
-        capturable: bool = False,
-        differentiable: bool = False,
-        decoupled_weight_decay: bool = False,
+        **options: Any,
     ) -> None:
-        check(foreach=foreach, fused=fused, maximize=maximize, capturable=capturable)
-        check(differentiable=differentiable, decoupled_weight_decay=decoupled_weight_decay)
         defaults: dict[str, Any] = dict(lr=lr, betas=betas, eps=eps, amsgrad=amsgrad)
         defaults.update(stabilize=stabilize, weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
 
-    def _method(self, stack: Stack, group: dict[str, Any]) -> tuple[Estimator, Rule]:
-        return self._estimator, _RULE
-
-    @torch.no_grad()
-    def stabilize(self) -> None:
-        """Project every manifold parameter on its manifold, as geoopt's method does."""
-        for group in self.param_groups:
-            for parameter in group["params"]:
-                if (manifold := manifold_in(group, parameter)) is not None:
-                    parameter.copy_(manifold.projx(parameter))
+    def _refuse_fused(self) -> None:
+        warnings.warn("fused=True has no effect: there are no compiled kernels.", stacklevel=2)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch.optim import _batches
-from rsto_torch.optim._options import check
-from rsto_torch.optim._ranks import Alone, ranks_of
-from rsto_torch.optim._side_effects import Buffers
-from rsto_torch.optim._sums import Sums
+from rsto_torch.optim._distributed.ranks import Alone, ranks_of
+from rsto_torch.optim._replay import batches, given
+from rsto_torch.optim._replay.side_effects import Buffers
+from rsto_torch.optim._replay.sums import Sums
+from rsto_torch.optim._step.options import check
 
 __all__ = ["full_pass"]
 
@@ -41,10 +41,10 @@ class FullPass:
         check(model=model)
         if not callable(loss_fn):
             raise TypeError(f"loss_fn must be a function of a batch, not {loss_fn!r}.")
-        _batches.check_loader(loader)
+        batches.check_loader(loader)
         self._loss_fn, self._loader, self._model = loss_fn, loader, model
         self._ranks = ranks_of(model)
-        if type(self._ranks) is Alone and _batches.length(loader) == 0:
+        if type(self._ranks) is Alone and batches.length(loader) == 0:
             raise ValueError(f"loader={loader!r} is empty. Check its data set and drop_last.")
 
     def _present_ranks(self) -> Alone:
@@ -59,16 +59,22 @@ class FullPass:
 
         With a distributed model all ranks must ask, and get the shortest non-empty shard's.
         """
-        return self._present_ranks().period(_batches.length(self._loader))
+        return self._present_ranks().period(batches.length(self._loader))
+
+    @property
+    def _spans_ranks(self) -> bool:
+        """Whether all ranks get the same loss."""
+        return type(self._ranks) is not Alone
 
     def __call__(self) -> Tensor:
         """Add the gradient of the mean loss to each ``.grad``, and return that loss."""
+        given.discard()
         ranks = self._present_ranks()
         sums, buffers = Sums(ranks.parameters(self._model)), Buffers(self._model)
         complete = False
         try:
             with torch.enable_grad():
-                ranks.run(self._loss_fn, _batches.weighed(self._loader), sums)
+                ranks.run(self._loss_fn, batches.weighed(self._loader), sums)
             complete = sums.count > 0
         finally:
             sums.close(keep=complete)

@@ -6,8 +6,9 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from rsto_torch.manifolds.stiefel import StiefelSpace
-from rsto_torch.optim._optimizer import RiemannianOptimizer
-from rsto_torch.optim._stack import Stack
+from rsto_torch.optim._step.stack import Stack
+from rsto_torch.optim._step.state import StackState
+from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Estimator, OnePassMomentum, Sample
 from rsto_torch.optim.estimators.base import Options
 from rsto_torch.optim.rules import RULES, Rule
@@ -55,7 +56,7 @@ class RiemannianMuon(RiemannianOptimizer):
     """
 
     _method_name = "RiemannianMuon"
-    _estimator = _SteadyMomentum()
+    estimator = _SteadyMomentum()
 
     def __init__(
         self,
@@ -71,16 +72,18 @@ class RiemannianMuon(RiemannianOptimizer):
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
         model: torch.nn.Module | None = None,
+        **options: Any,
     ) -> None:
         defaults: dict[str, Any] = dict(lr=lr, momentum=momentum, correction=correction)
         defaults.update(euclidean_scale=euclidean_scale, betas=betas, eps=eps)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
 
     def _method(self, stack: Stack, group: dict[str, Any]) -> tuple[Estimator, Rule]:
         if _is_orthonormal(stack):
-            return self._estimator, RULES["orthogonal"]
+            return self.estimator, RULES["orthogonal"]
         return _PLAIN, RULES["adam"]
 
-    def _step_size(self, stack: Stack, group: dict[str, Any]) -> float:
-        return float(group["lr"]) * (1.0 if _is_orthonormal(stack) else group["euclidean_scale"])
+    def _step_size(self, store: StackState, group: dict[str, Any]) -> float:
+        scale = 1.0 if _is_orthonormal(store.stack) else group["euclidean_scale"]
+        return float(group["lr"]) * scale

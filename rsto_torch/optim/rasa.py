@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._optimizer import RiemannianOptimizer
-from rsto_torch.optim.estimators import Estimator
+from rsto_torch.optim.base import RiemannianOptimizer
 
 
 class RASA(RiemannianOptimizer):
@@ -33,7 +32,6 @@ class RASA(RiemannianOptimizer):
     """
 
     _method_name = "RASA"
-    _estimator = Estimator()
 
     def __init__(
         self,
@@ -47,7 +45,8 @@ class RASA(RiemannianOptimizer):
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
         model: torch.nn.Module | None = None,
+        **options: Any,
     ) -> None:
         defaults: dict[str, Any] = dict(lr=lr, precondition="rasa", beta=beta, sides=sides, eps=eps)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)

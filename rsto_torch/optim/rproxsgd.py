@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._optimizer import RiemannianOptimizer
+from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Momentum
-from rsto_torch.optim.rules import rule_options
 from rsto_torch.prox import Penalty
 
 
@@ -37,7 +36,7 @@ class RProxSGD(RiemannianOptimizer):
     """
 
     _method_name = "RProxSGD"
-    _estimator = Momentum()
+    estimator = Momentum()
 
     def __init__(
         self,
@@ -55,7 +54,7 @@ class RProxSGD(RiemannianOptimizer):
         model: torch.nn.Module | None = None,
         **options: Any,
     ) -> None:
-        defaults = rule_options(precondition, options)
+        defaults: dict[str, Any] = dict(precondition=precondition)
         defaults.update(lr=lr, prox=prox, gamma=gamma, momentum=momentum, dampening=dampening)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)

@@ -5,10 +5,9 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._closures import Closure
 from rsto_torch.optim._refreshing import RefreshingOptimizer
+from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim.estimators import Spider
-from rsto_torch.optim.rules import rule_options
 from rsto_torch.prox import Penalty
 
 
@@ -39,7 +38,7 @@ class RProxSPB(RefreshingOptimizer):
     """
 
     _method_name = "RProxSPB"
-    _estimator = Spider()
+    estimator = Spider()
 
     def __init__(
         self,
@@ -58,7 +57,8 @@ class RProxSPB(RefreshingOptimizer):
         model: torch.nn.Module | None = None,
         **options: Any,
     ) -> None:
-        defaults = rule_options(precondition, options)
+        defaults: dict[str, Any] = dict(precondition=precondition)
         defaults.update(lr=lr, auto_lr=False, prox=prox, gamma=gamma, correction=correction)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model, period, full_closure)
+        defaults.update(period=period, full_closure=full_closure)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)

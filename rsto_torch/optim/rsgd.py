@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._optimizer import RiemannianOptimizer
+from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Momentum
-from rsto_torch.optim.rules import rule_options
 
 
 class RSGD(RiemannianOptimizer):
@@ -24,13 +23,14 @@ class RSGD(RiemannianOptimizer):
         dampening: As in torch. ``momentum=dampening=0.999`` is cSGD-M.
         nesterov: Move along ``g + momentum * m``.
         precondition: None, ``"adam"``, ``"rasa"`` or ``"orthogonal"``.
-        stabilize: geoopt's keyword. It has no effect, since every step removes drift.
+        stabilize: Project on geoopt's manifolds every so many steps. Ours have no drift.
         weight_decay: Adds ``weight_decay * x`` to the Euclidean gradient.
         max_grad_norm: Clips the joint norm of the estimate, here m.
         on_nonfinite: ``"raise"``, ``"skip"`` or ``"ignore"``.
         model: Gives parameters their names, and has its buffers restored after a failed step.
-        **options: The preconditioner's: ``betas``, ``eps`` and ``bias_correction`` for
-            ``"adam"``; ``beta``, ``sides`` and ``eps`` for ``"rasa"``.
+        **options: torch's ``maximize``, ``decoupled_weight_decay``, ``foreach``, ``fused`` and
+            ``capturable``. The preconditioner's: ``betas``, ``eps`` and ``bias_correction``
+            for ``"adam"``; ``beta``, ``sides`` and ``eps`` for ``"rasa"``.
 
     Example:
         >>> w = rsto.StiefelParameter.random(5, 2)
@@ -40,25 +40,25 @@ class RSGD(RiemannianOptimizer):
     """
 
     _method_name = "RSGD"
-    _estimator = Momentum()
+    estimator = Momentum()
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
-        *,
+        lr: float = 1e-3,
         momentum: float = 0.0,
         dampening: float = 0.0,
-        nesterov: bool = False,
-        precondition: str | None = None,
-        stabilize: int | None = None,
         weight_decay: float = 0.0,
+        nesterov: bool = False,
+        stabilize: int | None = None,
+        *,
+        precondition: str | None = None,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
         model: torch.nn.Module | None = None,
         **options: Any,
     ) -> None:
-        defaults = rule_options(precondition, options)
+        defaults: dict[str, Any] = dict(precondition=precondition)
         defaults.update(lr=lr, momentum=momentum, dampening=dampening, nesterov=nesterov)
         defaults.update(stabilize=stabilize, weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)

@@ -6,12 +6,11 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._closures import Closure
-from rsto_torch.optim._options import check
 from rsto_torch.optim._refreshing import RefreshingOptimizer
-from rsto_torch.optim._work import Work, joint
+from rsto_torch.optim._replay.closures import Closure
+from rsto_torch.optim._step.options import check
+from rsto_torch.optim._step.work import Work, joint
 from rsto_torch.optim.estimators import Spider
-from rsto_torch.optim.rules import rule_options
 from rsto_torch.prox import Penalty
 
 
@@ -45,7 +44,7 @@ class RSPIDER(RefreshingOptimizer):
     """
 
     _method_name = "RSPIDER"
-    _estimator = Spider()
+    estimator = Spider()
 
     def __init__(
         self,
@@ -68,14 +67,17 @@ class RSPIDER(RefreshingOptimizer):
         model: torch.nn.Module | None = None,
         **options: Any,
     ) -> None:
-        check(restart_ratio=restart_ratio)
-        defaults = rule_options(precondition, options)
+        defaults: dict[str, Any] = dict(precondition=precondition)
         defaults.update(lr=lr, auto_lr=False, normalize=normalize, epsilon=epsilon, prox=prox)
         defaults.update(gamma=gamma, correction=correction)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model, period, full_closure)
-        self._progress.update(restart_ratio=restart_ratio, full_norm=0.0, squared_move=0.0)
-        self.batch_scale = batch_scale
+        defaults.update(restart_ratio=restart_ratio, batch_scale=batch_scale)
+        defaults.update(period=period, full_closure=full_closure)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
+        self._progress.update(restart_ratio=restart_ratio, batch_scale=batch_scale)
+
+    def _new_progress(self) -> dict[str, Any]:
+        return {**super()._new_progress(), "full_norm": 0.0, "squared_move": 0.0}
 
     @property
     def batch_scale(self) -> float | None:

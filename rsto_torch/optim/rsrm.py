@@ -6,12 +6,12 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._closures import Closure
-from rsto_torch.optim._optimizer import RiemannianOptimizer
-from rsto_torch.optim._options import check
-from rsto_torch.optim._stack import Stack
+from rsto_torch.optim._replay.closures import Closure
+from rsto_torch.optim._step.options import check
+from rsto_torch.optim._step.plan import Plan
+from rsto_torch.optim._step.state import StackState
+from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import OnePassMomentum, RecursiveMomentum
-from rsto_torch.optim.rules import rule_options
 from rsto_torch.prox import Penalty
 
 
@@ -62,36 +62,36 @@ class RSRM(RiemannianOptimizer):
         model: torch.nn.Module | None = None,
         **options: Any,
     ) -> None:
-        check(one_pass=one_pass, full_closure=full_closure)
+        check(one_pass=one_pass)
         self._method_name = "RSRM(one_pass=True)" if one_pass else "RSRM"
-        self._estimator = OnePassMomentum() if one_pass else RecursiveMomentum()
-        self.full_closure = full_closure
-        defaults = rule_options(precondition, options)
+        self.estimator = OnePassMomentum() if one_pass else RecursiveMomentum()
+        defaults: dict[str, Any] = dict(precondition=precondition)
         defaults.update(lr=lr, auto_lr=False, rho=rho, lr_power=lr_power, rho_power=rho_power)
         defaults.update(correction=correction, prox=prox, gamma=gamma)
+        defaults.update(one_pass=one_pass, full_closure=full_closure)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
-        if not self._estimator.paired and (group["auto_lr"] or self.full_closure is not None):
+        if not self.estimator.paired and (group["auto_lr"] or self.full_closure is not None):
             raise ValueError(
                 "one_pass=True takes one gradient a step, so it can neither measure lr='auto' nor "
                 "use a full_closure. Give a number as lr, and no full_closure."
             )
-        if not self._estimator.paired and group["correction"] == 1:
+        if not self.estimator.paired and group["correction"] == 1:
             warnings.warn(
                 "With one_pass=True and correction=1 the old gradients cancel, so the method is "
                 "RSGD with a decaying step. Pass correction=0.1.",
                 stacklevel=2,
             )
 
-    def _step_size(self, stack: Stack, group: dict[str, Any]) -> float:
-        return float(group["lr"]) / (stack.count + 1) ** group["lr_power"]
+    def _step_size(self, store: StackState, group: dict[str, Any]) -> float:
+        return float(group["lr"]) / (store.count + 1) ** group["lr_power"]
 
-    def _refresh(self, stacks: list[Stack], full_closure: Closure | None) -> Closure | None:
-        if not self._estimator.paired:
-            return super()._refresh(stacks, full_closure)
+    def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
+        if not self.estimator.paired:
+            return super()._refresh(plan, full_closure)
         if self.steps > 0:
             return None
         return self.full_closure if full_closure is None else full_closure

@@ -6,12 +6,11 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._closures import Closure
-from rsto_torch.optim._options import check
 from rsto_torch.optim._refreshing import RefreshingOptimizer
-from rsto_torch.optim._stack import Stack
+from rsto_torch.optim._replay.closures import Closure
+from rsto_torch.optim._step.options import check
+from rsto_torch.optim._step.plan import Plan
 from rsto_torch.optim.estimators import SVRG
-from rsto_torch.optim.rules import rule_options
 from rsto_torch.prox import Penalty
 
 
@@ -48,7 +47,7 @@ class RSVRG(RefreshingOptimizer):
         ...     loss = optimizer.step(lambda: loss_fn(batch).backward())
     """
 
-    _estimator: SVRG
+    estimator: SVRG
 
     def __init__(
         self,
@@ -70,29 +69,32 @@ class RSVRG(RefreshingOptimizer):
         model: torch.nn.Module | None = None,
         **options: Any,
     ) -> None:
-        check(snapshot=snapshot, seed=seed, sgd_first_period=sgd_first_period)
+        check(snapshot=snapshot)
         self._method_name = "RSVRG" if snapshot == "last" else f"RSVRG(snapshot={snapshot!r})"
-        self._estimator = SVRG(snapshot)
-        self._sgd_first_period = sgd_first_period
-        defaults = rule_options(precondition, options)
+        self.estimator = SVRG(snapshot)
+        defaults: dict[str, Any] = dict(precondition=precondition)
         defaults.update(lr=lr, auto_lr=False, correction=correction, prox=prox, gamma=gamma)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
-        super().__init__(params, defaults, on_nonfinite, model, period, full_closure)
+        defaults.update(snapshot=snapshot, seed=seed, sgd_first_period=sgd_first_period)
+        defaults.update(period=period, full_closure=full_closure)
+        super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
         self._progress["seed"] = seed
-        if sgd_first_period:
-            self._progress.update(period_start=0, warming_up=True)
+
+    def _new_progress(self) -> dict[str, Any]:
+        warm_up = {"period_start": 0, "warming_up": True}
+        return super()._new_progress() | (warm_up if self.defaults["sgd_first_period"] else {})
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
-        if self._sgd_first_period and group["auto_lr"]:
+        if self.defaults["sgd_first_period"] and group["auto_lr"]:
             raise ValueError(
                 "sgd_first_period=True starts with one gradient a step, which cannot measure "
                 "lr='auto'. Give a number as lr."
             )
 
-    def _refresh(self, stacks: list[Stack], full_closure: Closure | None) -> Closure | None:
-        refresh = super()._refresh(stacks, full_closure)
-        estimator = self._estimator
+    def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
+        refresh = super()._refresh(plan, full_closure)
+        estimator = self.estimator
         if refresh is None and estimator.relocates:
             # This step starts at iterate number "position" of 1, ..., period.
             start = self._progress["period_start"]

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch.optim.optimizer import ParamsT
 
+from rsto_torch._precision import full_precision
+from rsto_torch.manifolds._space import Geometry
+from rsto_torch.optim._step.groups import geometry_in
 from rsto_torch.optim.rproxsgd import RProxSGD
 from rsto_torch.prox import Penalty
 
-_GROUP_KEYS = ("params", "manifold", "prox", "weight_decay")
+_GROUP_KEYS = ("params", "manifold", "prox", "weight_decay", "decoupled_weight_decay", "maximize")
 
 
 def stationarity(
@@ -21,11 +24,13 @@ def stationarity(
     ξ solves the proximal subproblem at the full gradient and the step ``gamma``, so the measure is
     zero exactly at stationary points. With no penalty it tends to the Frobenius norm of the
     Riemannian gradient as ``gamma`` shrinks. Rounding hides values under about
-    ``eps * |X| / gamma``. Parameters and their ``.grad`` are left as they were.
+    ``eps * |X| / gamma``. On SPD and on geoopt's curved metrics the move is measured in the
+    manifold's metric, so the units of the data do not matter. Parameters and their ``.grad`` are
+    left as they were.
 
     Args:
         params: Parameters, or groups such as ``optimizer.param_groups``. A group's ``"manifold"``,
-            ``"prox"`` and ``"weight_decay"`` count; its other entries do not.
+            ``"prox"``, ``"maximize"`` and weight decay count; its other entries do not.
         full_closure: Computes the smooth loss on all data, and calls ``backward()``.
         gamma: The subproblem's step.
         prox: The penalty of every group that does not name one.
@@ -50,9 +55,25 @@ def stationarity(
         for each in parameters:
             each.grad = None
         probe.step(full_closure)
-        moves = [float((each.detach() - point).norm()) for each, point, _ in before]
+        geometries = [geometry_in(g, each) for g in probe.param_groups for each in g["params"]]
+        moves = [
+            _length(geometry, point, each.detach())
+            for geometry, (each, point, _) in zip(geometries, before, strict=True)
+        ]
     finally:
         for each, point, grad in before:
             each.detach().copy_(point)
             each.grad = grad
     return math.hypot(*moves) / gamma
+
+
+def _length(geometry: Geometry, start: torch.Tensor, end: torch.Tensor) -> float:
+    if geometry.space.kind not in ("spd", "geoopt"):
+        return float((end - start).norm())
+    layout = geometry.layout(tuple(start.shape))
+    with torch.no_grad(), full_precision([start.device.type]):
+        space = geometry.at(layout.pack(start))
+        move = (
+            space.log(layout.pack(end)) if space.kind == "spd" else space.towards(layout.pack(end))
+        )
+        return float(space.dot(move, move).clamp_min(0).sqrt())

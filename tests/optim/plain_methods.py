@@ -55,14 +55,19 @@ def proximal(f, prox, gamma=None):
     return step
 
 
-def adam_proximal(f, prox, beta):
+def larger(g, v, bounded):
+    """What a rule squares: the batch's gradient, or a variance-reduced estimate where larger."""
+    return np.maximum(np.abs(g), np.abs(v)) if bounded else g
+
+
+def adam_proximal(f, prox, beta, bounded):
     """The subproblem at each matrix's own step, lr over its root mean square gradient."""
     squares = [0.0] * len(f.start)
 
     def step(x, v, lr, t):
         moves = []
         for i, (m, g) in enumerate(zip(f.M.factors, f.gradient(x, t), strict=True)):
-            squares[i] = beta * squares[i] + (1 - beta) * np.mean(g**2)
+            squares[i] = beta * squares[i] + (1 - beta) * np.mean(larger(g, v[i], bounded) ** 2)
             gamma = lr / (math.sqrt(squares[i] / (1 - beta**t)) + 1e-8)
             moves.append(m.proximal(x[i], v[i], gamma, prox))
         return f.M.retract(x, moves)
@@ -70,13 +75,14 @@ def adam_proximal(f, prox, beta):
     return step
 
 
-def rmsprop(f, beta, bias_correction=False):
+def rmsprop(f, beta, bias_correction=False, bounded=False):
     """Han and Gao's cRMSProp: the squares stay in the ambient space."""
     squares = 0 * f.start
 
     def step(x, v, eta, t):
         nonlocal squares
-        new = Parts(g**2 for g in f.M.entries(x, f.gradient(x, t)))
+        both = zip(f.M.entries(x, f.gradient(x, t)), f.M.entries(x, v), strict=True)
+        new = Parts(larger(g, u, bounded) ** 2 for g, u in both)
         squares = beta * squares + (1 - beta) * new
         bias = 1 - beta**t if bias_correction else 1
         pairs = zip(f.M.entries(x, v), squares, strict=True)
@@ -86,12 +92,13 @@ def rmsprop(f, beta, bias_correction=False):
     return step
 
 
-def rasa(f, beta, sides):
+def rasa(f, beta, sides, bounded=False):
     rows, columns, top_rows, top_columns = ([0.0] * len(f.start) for _ in range(4))
 
     def step(x, v, eta, t):
         scaled = list(f.M.entries(x, v))
         for i, g in enumerate(f.M.entries(x, f.gradient(x, t))):
+            g = larger(g, scaled[i], bounded)
             n, r = g.shape
             rows[i] = beta * rows[i] + (1 - beta) * np.diag(g @ g.T) / r
             columns[i] = beta * columns[i] + (1 - beta) * np.diag(g.T @ g) / n

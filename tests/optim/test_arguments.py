@@ -44,13 +44,21 @@ BAD = {
     "sgd_first_period": ["yes"],
     "stabilize": [0],
     "euclidean_scale": [-1],
-    "maximize": [True],
+    "maximize": ["yes"],
     "capturable": [True],
     "differentiable": [True],
-    "decoupled_weight_decay": [True],
+    "decoupled_weight_decay": ["yes"],
     "foreach": ["yes"],
     "fused": ["yes"],
 }
+SWITCHES = (
+    "maximize",
+    "capturable",
+    "differentiable",
+    "decoupled_weight_decay",
+    "foreach",
+    "fused",
+)
 
 
 def weight():
@@ -61,7 +69,7 @@ def weight():
 def test_every_keyword_refuses_bad_values(name):
     cls, defaults = METHODS[name]
     accepted = build(name, [weight()]).param_groups[0]
-    for key in inspect.signature(cls).parameters.keys() - {"params", "options"}:
+    for key in {*inspect.signature(cls).parameters, *SWITCHES} - {"params", "options"}:
         for value in BAD[key]:
             with pytest.raises((ValueError, TypeError), match=re.escape(repr(value))):
                 cls([weight()], **{"lr": 0.1, **defaults, key: value})
@@ -74,7 +82,7 @@ def test_every_keyword_refuses_bad_values(name):
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
-        ({"learning_rate": 0.1}, "learning_rate=0.1 is not an option"),
+        ({"weight_decay": -1}, "weight_decay=-1 is not valid"),
         ({"on_nonfinite": "skip"}, "pass it to the constructor"),
         ({"manifold": "stiefel"}, "not 'stiefel'"),
         ({"manifold": rsto.Stiefel()}, "project=True"),
@@ -85,8 +93,10 @@ def test_every_keyword_refuses_bad_values(name):
 def test_a_bad_group_is_refused_and_not_added(name, entries, message):
     run = Run(name).train(1)
     before = run.state()
+    group = {"params": [nn.Parameter(torch.randn(4, 2))], **entries}
     with pytest.raises((ValueError, TypeError), match=message):
-        run.optimizer.add_param_group({"params": [nn.Parameter(torch.randn(4, 2))], **entries})
+        run.optimizer.add_param_group(group)
+    assert group.keys() == {"params", *entries}
     assert_same(run.state(), before)
 
 

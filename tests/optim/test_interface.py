@@ -161,7 +161,7 @@ def test_a_cast_between_steps_is_followed(name, lr):
     if start is torch.float32:
         assert_same(run.model.first.weight.float(), uncast.model.first.weight.detach(), 1e-4)
     for state in run.optimizer.state.values():
-        assert {v.dtype for v in state.values() if torch.is_tensor(v)} <= {torch.float64}
+        assert {v.dtype for k, v in state.items() if k != "step"} <= {torch.float64}
     assert drift(run.model.float()) < 1e-6 and drift(run.train(2).model) < 1e-6
 
 

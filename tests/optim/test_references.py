@@ -180,7 +180,7 @@ def test_proximal_methods(name, gamma, penalty):
 @pytest.mark.parametrize("name", PROXIMAL)
 def test_proximal_methods_with_adam_scaling(name):
     f = Problem("sparse")
-    step = plain.adam_proximal(f, plain.soft_threshold(0.2), 0.999)
+    step = plain.adam_proximal(f, plain.soft_threshold(0.2), 0.999, bounded=name != "RProxSGD")
     f.follow(*build(name, f, step, prox=rsto.L1(0.2), precondition="adam"), steps=6)
 
 
@@ -199,9 +199,9 @@ def test_clipping_takes_the_joint_norm_and_spares_the_memory(name, limit):
 
 
 RULES = {
-    "adam": lambda f: plain.rmsprop(f, 0.999, bias_correction=True),
-    "rasa": lambda f: plain.rasa(f, 0.99, "LR"),
-    "orthogonal": lambda f: plain.orthogonal(f, plain.quintic),
+    "adam": lambda f, bounded: plain.rmsprop(f, 0.999, True, bounded),
+    "rasa": lambda f, bounded: plain.rasa(f, 0.99, "LR", bounded),
+    "orthogonal": lambda f, _: plain.orthogonal(f, plain.quintic),
 }
 
 
@@ -209,7 +209,7 @@ RULES = {
 @pytest.mark.parametrize("rule", RULES)
 def test_every_estimator_with_every_rule(name, rule):
     f = Problem("default")
-    f.follow(*build(name, f, RULES[rule](f), precondition=rule), steps=6)
+    f.follow(*build(name, f, RULES[rule](f, name != "RSGD"), precondition=rule), steps=6)
 
 
 def test_the_orthogonal_rule_is_near_the_polar_factor():
@@ -236,7 +236,7 @@ def test_groups_with_rules_of_their_own(name):
     parts, current = [slice(0, 1), slice(1, 3), slice(3, 5)], [None]
     steps = [
         plain.proximal(Part(parts[0]), plain.soft_threshold(0.3)),
-        plain.rmsprop(Part(parts[1]), 0.999, bias_correction=True),
+        plain.rmsprop(Part(parts[1]), 0.999, bias_correction=True, bounded=True),
         plain.descend(Part(parts[2])),
     ]
 

@@ -1,3 +1,5 @@
+import math
+
 import cvxpy
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import torch
 
 import rsto_torch as rsto
 from benchmarks.papers import recipes
+from rsto_torch._geoopt import geoopt
 from rsto_torch.optim.stationarity import stationarity
 from rsto_torch.problems import SparsePCA
 
@@ -47,3 +50,15 @@ def test_what_cannot_be_measured_is_refused():
         stationarity(model.parameters(), closure, gamma=0)
     with pytest.raises(TypeError, match="bfloat16"):
         stationarity(model.bfloat16().parameters(), closure, gamma=1)
+
+
+@pytest.mark.parametrize("manifold", [rsto.SPD(), geoopt.SymmetricPositiveDefinite()], ids=str)
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e9])
+def test_on_spd_it_is_the_distance_to_the_centroid_in_any_unit(manifold, unit):
+    centre = unit * torch.tensor([1.0, 3.0], dtype=torch.float64).diag()
+    start = rsto.ManifoldParameter(centre * math.exp(2), manifold)
+
+    def closure():
+        (rsto.SPD().dist2(start, centre) / 2).backward()
+
+    assert stationarity([start], closure, gamma=1e-4) == pytest.approx(2 * math.sqrt(2), rel=1e-3)

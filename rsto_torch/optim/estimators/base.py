@@ -27,14 +27,36 @@ class Sample:
     reference_gradient: Tensor | None = None
     full_gradient: Tensor | None = None
     transposed = False  # whether the stack holds the transposes of the user's matrices
-    borrowed = False  # whether the points may share memory with a parameter
+    averaged = False  # whether the estimate is a running mean of past batches' gradients
+    _kept: Tensor | None = None
     _riemannian: Tensor | None = None
     _reference_riemannian: Tensor | None = None
 
     def __init__(self, space: Space, gradient: Tensor, count: int) -> None:
         self.space = space
-        self.gradient = gradient
+        self._gradient = gradient
         self.count = count
+
+    @property
+    def gradient(self) -> Tensor:
+        """The batch's Euclidean gradient at the current points."""
+        if self._kept is not None:
+            self._gradient, self._kept = self._gradient * self._kept, None
+        return self._gradient
+
+    @gradient.setter
+    def gradient(self, gradient: Tensor) -> None:
+        self._gradient, self._kept = gradient, None
+
+    def drop_normal(self, noise: float) -> None:
+        """Zero each gradient whose tangent part is below this share of it, and so only rounding."""
+        self._riemannian, self._kept = self.space.significant(self._gradient, noise)
+        if self.full_gradient is not None:
+            kept = self.space.significant(self.full_gradient, noise)[1]
+            self.full_gradient = self.full_gradient if kept is None else self.full_gradient * kept
+        if self.reference is not None and self.reference_gradient is not None:
+            found = self.reference.significant(self.reference_gradient, noise)
+            self._reference_riemannian = found[0]
 
     @property
     def riemannian(self) -> Tensor:
@@ -75,6 +97,20 @@ class Estimator:
     relocates = False
     #: The entries of the state that are tangent vectors, to be carried along each move.
     carried: tuple[str, ...] = ()
+    #: Its other entries.
+    entries: tuple[str, ...] = ()
+    #: The entry in which ``lr="auto"`` keeps, or finds, the points of the last refresh.
+    anchor = "anchor"
+    #: Whether the estimate is a running mean of batch gradients that forgets them at a fixed rate.
+    averages = False
+
+    def owns(self, key: str) -> bool:
+        """Whether an entry of the state is this estimator's."""
+        return key in self.carried or key in self.entries or (self.paired and key == "reference")
+
+    def at_reference(self, state: State) -> Tensor:
+        """The estimate at the reference points."""
+        return state["estimate"]
 
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         """The estimate, and the entries of the state that change. Writes to no argument."""

@@ -10,6 +10,7 @@ class Momentum(Estimator):
     """m = momentum * T(m) + (1 - dampening) * g, starting from m = g."""
 
     carried = ("momentum_buffer",)
+    averages = True
 
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         momentum, dampening = options["momentum"], options.get("dampening")

@@ -11,6 +11,7 @@ class Spider(Estimator):
     """v = g(x) + correction * T(v_prev - g(x_prev)), or the full gradient on a refresh."""
 
     paired = True
+    entries = ("estimate",)
 
     def correct(self, sample: Sample, previous: Tensor, options: Options) -> Tensor:
         """The new estimate, given the last one in the reference point's space."""

@@ -18,11 +18,19 @@ class SVRG(Estimator):
     """
 
     paired = True
+    entries = ("full_gradient",)
+    anchor = "reference"
 
     def __init__(self, snapshot: str) -> None:
         self.snapshot = snapshot
         self.relocates = snapshot != "last"
         self.keep = False
+
+    def owns(self, key: str) -> bool:
+        return super().owns(key) or key.startswith(_ITERATE)
+
+    def at_reference(self, state: State) -> Tensor:
+        return state["full_gradient"]
 
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         space = sample.space

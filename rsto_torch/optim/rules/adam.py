@@ -6,14 +6,11 @@ import torch
 from torch import Tensor
 
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import Direction, Rule, running_max, running_mean
+from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
 
 
 class Adam(Rule):
-    """The mean of the estimates over the root mean square of the batch gradients.
-
-    The second moment is the batch gradient's: a variance-reduced estimate's would shrink with it,
-    so that the moves never did.
+    """The mean of the estimates over the root mean square of the gradients.
 
     Args:
         entrywise: Scale each entry, then project. Otherwise each matrix (or each point of another
@@ -22,6 +19,7 @@ class Adam(Rule):
 
     carried = ("exp_avg",)
     watched = ("exp_avg_sq",)
+    entries = ("max_exp_avg_sq",)
 
     def __init__(self, entrywise: bool) -> None:
         self.entrywise = entrywise
@@ -29,9 +27,9 @@ class Adam(Rule):
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
-        space, (first, second) = sample.space, options["betas"]
+        space, (first, second) = sample.space, map(float, options["betas"])
         measure = space.entry_squares if self.entrywise else space.block_squares
-        squares = measure(sample.riemannian)
+        squares = bounding_squares(measure, estimate, sample)
         if options.get("prox") is not None:
             # The proximal subproblem takes one step size for each matrix.
             squares = squares.mean((1, 2), keepdim=True)
@@ -39,7 +37,7 @@ class Adam(Rule):
         changes = {"exp_avg_sq": squares}
         if options.get("amsgrad"):
             squares = changes["max_exp_avg_sq"] = running_max(state, "max_exp_avg_sq", squares)
-        if first:
+        if first or not self.entrywise:  # torch and geoopt keep the mean even with no memory
             estimate = space.receive(running_mean(state, "exp_avg", estimate, first))
             changes["exp_avg"] = estimate
         first_bias = second_bias = 1.0

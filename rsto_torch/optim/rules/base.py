@@ -1,5 +1,6 @@
 """What a rule returns, and the plain rule."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -33,12 +34,33 @@ class Rule:
     carried: tuple[str, ...] = ()
     #: The entries whose overflow would shrink the move instead of spoiling it.
     watched: tuple[str, ...] = ()
+    #: Its other entries.
+    entries: tuple[str, ...] = ()
+
+    @property
+    def normalizes(self) -> bool:
+        """Whether the direction may stay long as the gradient vanishes."""
+        return type(self) is not Rule
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
         """The direction, and the entries of the state that change. Writes to no argument."""
         return Direction(estimate), {}
+
+
+def bounding_squares(
+    measure: Callable[[Tensor], Tensor], estimate: Tensor, sample: Sample
+) -> Tensor:
+    """The squares of the batch's gradient, or of the estimate where those are larger.
+
+    The estimate's alone would shrink with it, so that the moves never did. The batch's alone may
+    be zero where a variance-reduced estimate is not, and the move would have no bound.
+    """
+    squares = measure(sample.riemannian)
+    if sample.averaged or sample.is_riemannian(estimate):
+        return squares
+    return squares.maximum(measure(estimate))
 
 
 def running_mean(state: State, key: str, value: Tensor, decay: float) -> Tensor:

@@ -1,44 +1,32 @@
 """The proximal step, which follows any rule that has one scale for each matrix."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
-from rsto_torch.prox import euclidean_direction, solve
+from rsto_torch.manifolds._space import Layout, Space
+from rsto_torch.prox import Penalty, ProxResult, euclidean_direction, solve
 
-if TYPE_CHECKING:
-    from rsto_torch.optim._work import Work
+Size = float | Tensor
 
 
-def proximal_move(work: "Work") -> None:
-    """Set the move to (step / gamma) * zeta, with zeta the subproblem's solution at gamma."""
-    stack, (vector, divisor, _) = work.stack, work.direction
-    work.watched.append(vector)  # a penalty's prox may clamp an infinity away
-    step, gamma = work.step, work.group.get("gamma")
-    if not isinstance(step, Tensor) and step == 0:
-        work.move, work.scale = vector, 0.0
-        return
-    if gamma is None:
-        gamma = (
-            step.clamp_min(torch.finfo(step.dtype).tiny ** 0.5)
-            if isinstance(step, Tensor)
-            else step
-        )
-    inner = gamma if divisor is None else gamma / divisor
-    point = work.space.point
-    if stack.geometry.space.kind == "euclidean":
-        if divisor is not None:
-            inner = gamma / divisor.view(-1, *(1 for _ in stack.shape))
-        x, v = stack.unpack(point), stack.unpack(vector)
-        move = stack.pack(euclidean_direction(x, v, inner, stack.penalty))
-    else:
-        orient = stack.layout.orient
-        start, vector = stack.state.get("multiplier"), work.space.euclidean(vector)
-        result = solve(orient(point), orient(vector), inner, stack.penalty, start)
-        move, work.iterations = work.space.euclidean(orient(result.direction)), result.iterations
-        work.state["multiplier"] = result.multiplier
-    if isinstance(step, Tensor):
-        work.move, work.scale = move * (step / gamma), 1.0
-    else:
-        work.move, work.scale = move, float(step / gamma)
+def inner_step(step: Size, gamma: float | None) -> Size:
+    """The step of the subproblem: ``gamma``, or else the step itself, kept above zero."""
+    if gamma is not None:
+        return gamma
+    return step.clamp_min(torch.finfo(step.dtype).tiny ** 0.5) if isinstance(step, Tensor) else step
+
+
+def flat_move(x: Tensor, vector: Tensor, step: Size, penalty: Penalty) -> Tensor:
+    """prox(x - step * vector) - x, for parameters shaped (count, *shape)."""
+    if isinstance(step, Tensor) and step.ndim:
+        step = step.view(-1, *(1 for _ in x.shape[1:]))
+    return euclidean_direction(x, vector, step, penalty)
+
+
+def curved_move(
+    space: Space, layout: Layout, vector: Tensor, step: Size, penalty: Penalty, start: Tensor | None
+) -> tuple[Tensor, ProxResult]:
+    """The argmin over tangent z of <vector, z> + |z|² / (2 step) + penalty(x + z)."""
+    orient = layout.orient
+    result = solve(orient(space.point), orient(space.euclidean(vector)), step, penalty, start)
+    return space.euclidean(orient(result.direction)), result

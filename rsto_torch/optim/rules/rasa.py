@@ -4,21 +4,22 @@ import torch
 from torch import Tensor
 
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import Direction, Rule, running_max, running_mean
+from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
 
 
 class RowsAndColumns(Rule):
     """Diag(l)^(-1/4) v Diag(c)^(-1/4), projected.
 
-    l and c are the running maxima of the mean squares of the batch gradient's rows and columns.
+    l and c are the running maxima of the mean squares of the gradient's rows and columns.
     """
 
     watched = ("rows", "columns")
+    entries = ("max_rows", "max_columns")
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
-        squares = sample.riemannian.abs().square()
+        squares = bounding_squares(lambda vector: vector.abs().square(), estimate, sample)
         floor = options["eps"] or torch.finfo(squares.dtype).tiny
         changes, divisor = {}, None
         for side in options["sides"]:

@@ -1,12 +1,13 @@
 """The same small CNN in a plain loop and under Lightning, and Hugging Face's Trainer."""
 
 import re
+import warnings
 from pathlib import Path
 
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import BackboneFinetuning, BaseFinetuning, ModelCheckpoint
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.utils.data import DataLoader
@@ -173,3 +174,54 @@ def test_hugging_faces_trainer_trains_and_resumes(name):
 def test_hugging_faces_trainer_is_told_that_two_gradients_need_a_closure():
     with pytest.raises(ValueError, match=r"(?s)needs a closure.*one_pass=True"):
         hugging_face("RSRM")
+
+
+class Finetuned(Module):
+    """The head is trained first, and the backbone joins after an epoch."""
+
+    def __init__(self, name, **options):
+        def head(model):
+            return model.head.parameters()
+
+        super().__init__(Run(name, groups=head, **options))
+        self.backbone = self.network.first
+
+
+@pytest.mark.parametrize("name", PAIRED)
+@pytest.mark.parametrize("way", ["callback", "callback with lr", "base", "base with lr"])
+def test_a_finetuned_groups_lr_follows_the_automatic_step_unless_it_is_given(name, way):
+    module, lr = Finetuned(name, lr="auto"), 0.25 if way.endswith("lr") else None
+    optimizer = module.run.optimizer
+    if way.startswith("base"):
+        BaseFinetuning.unfreeze_and_add_param_group(module.backbone, optimizer, lr, 4.0)
+    else:
+        callback = BackboneFinetuning(1, backbone_initial_ratio_lr=0.25, backbone_initial_lr=lr)
+        fit(module, -1, max_epochs=2, callbacks=callback)
+    group = optimizer.param_groups[1]
+    assert (group["lr"], group["auto_lr"]) == (0.25, lr is None)
+
+
+@pytest.mark.parametrize(("lr", "automatic"), [(0.1, True), (0.02, False)])
+def test_a_number_that_joins_an_automatic_optimizer_is_explained(lr, automatic):
+    run = Run("RSRM", lr="auto", groups=lambda model: model.head.parameters())
+    with pytest.warns(UserWarning, match="'auto_lr': True for a multiplier"):
+        run.optimizer.add_param_group({"params": run.model.first.parameters(), "lr": lr})
+    with warnings.catch_warnings(action="error"):
+        group = {"params": run.model.second.parameters(), "lr": lr, "auto_lr": not automatic}
+        run.optimizer.add_param_group(group)
+    assert [g["auto_lr"] for g in run.optimizer.param_groups] == [True, automatic, not automatic]
+
+
+@pytest.mark.parametrize("name", ["RProxSGD", "RProxSPB"])
+def test_backbone_finetuning_with_a_penalty_resumes_from_weights_only(name):
+    def run(epochs, resume=None):
+        module, callbacks = Finetuned(name), [BackboneFinetuning(1), ModelCheckpoint(".", "last")]
+        options = dict(max_epochs=epochs, enable_checkpointing=True, callbacks=callbacks)
+        fit(module, -1, resume=resume, **options)
+        return module.run.state()
+
+    run(2)
+    assert torch.load("last.ckpt", weights_only=True)["optimizer_states"]
+    resumed = run(3, "last.ckpt")
+    assert len(resumed["optimizer"]["param_groups"]) == 2
+    assert resumed["optimizer"]["progress"]["steps"] == 12

@@ -8,9 +8,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import rsto_torch as rsto
-from rsto_torch.optim._randomness import RandomState, accelerators
+from rsto_torch.optim._replay.randomness import RandomState, accelerators
 from tests.optim.kit import ALL, PAIRED, PERIOD, REFRESHING, SINGLE, Run, assert_same, build, cnn
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -137,13 +138,15 @@ def test_both_calls_draw_the_same_numbers_and_the_generators_advance_once(name):
 def test_an_accelerators_generator_is_replayed(monkeypatch):
     """A host generator stands in for the device's, behind the interface of ``torch.cuda``."""
     generator, device = torch.Generator(), torch.device("cuda", 1)
+    sets = []
     module = SimpleNamespace(
         is_available=lambda: True,
         get_rng_state=lambda at: {device: generator}[at].get_state(),
-        set_rng_state=lambda state, at: {device: generator}[at].set_state(state),
+        set_rng_state=lambda state, at: sets.append({device: generator}[at].set_state(state)),
     )
     monkeypatch.setattr(torch, "get_device_module", lambda at: module)
     state = RandomState(accelerators([torch.device("cpu"), device]))
+    assert len(sets) == 1  # cuDNN seeds its dropout anew only after this, so both calls need one
     first = torch.rand(3, generator=generator)
     state.restore()
     assert torch.equal(torch.rand(3, generator=generator), first)
@@ -257,3 +260,88 @@ def test_rsrm_uses_its_full_closure_for_the_first_step_only():
     plain.optimizer.step(plain.full)
     assert_same(values(run.model), values(plain.model), 1e-7)
     assert run.train(9).optimizer.full_closure_calls == 1
+
+
+@pytest.mark.parametrize("name", SINGLE)
+@pytest.mark.parametrize("set_to_none", [True, False])
+def test_a_closure_without_a_backward_pass_steps_on_the_gradients_that_are_there(name, set_to_none):
+    run, expected = Run(name).train(1), Run(name).train(1)
+    for _ in range(4):
+        for each in (run, expected):
+            each.optimizer.zero_grad(set_to_none)
+            loss = each.closure()
+
+            def clip():
+                nn.utils.clip_grad_norm_(each.model.parameters(), 0.01)
+                return loss
+
+            if each is run:
+                assert run.optimizer.step(clip) is loss
+            else:
+                clip(), expected.optimizer.step()
+    assert_same(run.state(), expected.state())
+
+
+@pytest.mark.filterwarnings("ignore:Gradients that were computed")
+@pytest.mark.parametrize("name", SINGLE)
+@pytest.mark.parametrize("kind", ["closure", "full"])
+def test_a_closure_with_a_backward_pass_starts_from_no_gradient(name, kind):
+    run, expected = Run(name), Run(name)
+    for _ in range(3):
+        run.full()
+        run.optimizer.step(getattr(run, kind)), expected.optimizer.step(getattr(expected, kind))
+    assert_same(run.state(), expected.state())
+
+
+class Counter(nn.Identity):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, x):
+        self.calls = self.calls + 1
+        return x
+
+
+STATEFUL = {
+    "weight_u": lambda: nn.utils.spectral_norm(nn.Linear(6, 6)),
+    "_SpectralNorm._u": lambda: nn.utils.parametrizations.spectral_norm(
+        nn.Linear(6, 6), "weight", 1
+    ),
+    "BatchNorm2d.running_mean": lambda: nn.BatchNorm2d(1, momentum=None),
+    "Counter.calls": Counter,
+}
+
+
+@pytest.mark.parametrize("name", PAIRED)
+@pytest.mark.parametrize("buffer", STATEFUL)
+def test_any_buffer_that_advances_twice_is_reported(name, buffer):
+    def model():
+        return nn.Sequential(STATEFUL[buffer](), cnn(norm=False))
+
+    with pytest.warns(UserWarning, match=f"{buffer}.*model=model") as caught:
+        Run(name, model, model=None).train(6)
+    assert len(caught) == 1
+    Run(name, model).train(6)
+
+
+def test_buffers_are_watched_where_every_step_is_a_refresh():
+    with pytest.warns(UserWarning, match="running_mean.*model=model"):
+        Run("RSPIDER", cnn, model=None, period=1).train(2)
+
+
+@pytest.mark.parametrize("name", PAIRED)
+@pytest.mark.parametrize("known", [True, False])
+def test_expanded_sparse_and_inference_buffers(name, known):
+    def model():
+        network = cnn(0.0, norm=False)
+        network.register_buffer("positions", torch.arange(3).expand(2, 3), persistent=False)
+        network.register_buffer("graph", torch.eye(3).to_sparse(), persistent=False)
+        network.register_buffer("unset", torch.full((2,), torch.nan), persistent=False)
+        with torch.inference_mode():
+            network.register_buffer("table", torch.ones(3), persistent=False)
+        return network
+
+    run = Run(name, model, **{} if known else {"model": None}).train(6)
+    assert_same(run.state(), Run(name, lambda: cnn(0.0, norm=False)).train(6).state())
+    assert run.model.positions.stride() == (0, 1)

@@ -99,7 +99,7 @@ def test_operations_reads_and_state(method, device):
         assert small.counts == large.counts
         assert large.reads == 1 and large.devices == {device}
         assert not [name for name in large.counts if any(word in name for word in FACTORISATIONS)]
-    moments = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
+    moments = ("step", "exp_avg", "exp_avg_sq", "max_exp_avg_sq")
     # Besides the parameters' state, lr="auto" keeps a few numbers for each group.
     tuning = optimizer.state_dict()["tuning"].values()
     assert sum(torch.as_tensor(v).numel() for s in tuning for v in s.values()) < 50

@@ -287,3 +287,35 @@ def test_refuses_what_it_cannot_mean():
     ]:
         with pytest.raises(ValueError, match="number"):
             method([start()], **options)
+
+
+@pytest.mark.parametrize("method", [*REFRESHING, rsto.RProxSPB])
+def test_a_period_that_ends_higher_than_it_began_cuts_the_step(method):
+    """The gradients are the same in both runs; only the reported loss of one refresh differs."""
+    steps = []
+    for setback in (0.0, 1.0):
+        x, w = data(), start()
+        optimizer = build(method, [w], pca(w), x.split(40))
+        full = optimizer.full_closure
+        optimizer.full_closure = lambda: full() + setback * (optimizer.steps == 20)
+        steps.append(train(optimizer, pca(w), x.split(40), 4))
+    assert torch.equal(steps[0][:21], steps[1][:21])
+    assert steps[1][21:].mean() < 0.7 * steps[0][21:].mean()
+
+
+def test_rsvrg_does_not_collapse_again_and_again_on_a_relu_network():
+    warnings.filterwarnings("ignore", "lr=.auto. cannot measure")  # true at kinks
+    x = torch.randn(512, 20)
+    y = (torch.tanh(x @ torch.randn(20, 8)) @ torch.randn(8, 4)).argmax(1)
+    model = nn.Sequential(rsto.nn.OrthogonalLinear(20, 32), nn.ReLU(), nn.Linear(32, 4))
+
+    def loss_fn(batch):
+        return nn.functional.cross_entropy(model(batch[0]), batch[1])
+
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, y), 32, shuffle=True)
+    full = rsto.full_pass(loss_fn, [(x, y)])
+    optimizer, accuracies = rsto.RSVRG(model.parameters(), full_closure=full, period=16), []
+    for _ in range(12):
+        train(optimizer, loss_fn, loader, 1)
+        accuracies.append((model(x).argmax(1) == y).float().mean())
+    assert (torch.stack(accuracies).diff() < -0.05).sum() <= 1 and accuracies[-1] > 0.9

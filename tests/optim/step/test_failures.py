@@ -21,7 +21,7 @@ def quiet_cnn():
 def spoiled_step(run, call, spoil):
     """Take a step in whose first (0) or last (-1) call ``spoil`` runs after the backward pass."""
     optimizer, calls = run.optimizer, []
-    paired = optimizer._estimator.paired
+    paired = optimizer.estimator.paired
     total = 2 if paired and (optimizer.steps or optimizer.full_closure) else 1
 
     def spoiled(closure):

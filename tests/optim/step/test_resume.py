@@ -92,7 +92,7 @@ def test_state_follows_the_parameters_device(name):
     optimizer.load_state_dict(saved)
     state = optimizer.state_dict()
     for part in (state["state"], state["tuning"]):
-        tensors = [v for entries in part.values() for v in entries.values() if torch.is_tensor(v)]
+        tensors = [v for entries in part.values() for k, v in entries.items() if k != "step"]
         assert tensors and all(tensor.is_meta for tensor in tensors)
 
 

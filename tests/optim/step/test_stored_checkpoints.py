@@ -1,11 +1,14 @@
 """Checkpoints from earlier releases open, and training goes on from them as it did then."""
 
+import copy
+
 import pytest
 import torch
 
 import rsto_torch as rsto
-from rsto_torch.optim._checkpoint import FORMAT_VERSION
+from rsto_torch.optim._step.checkpoint import FORMAT_VERSION
 from tests.optim.kit import METHODS, assert_same
+from tests.optim.step import make_pickles
 from tests.optim.step.make_checkpoints import CASES, FOLDER, FURTHER, outcome, start
 
 
@@ -24,3 +27,19 @@ def test_a_stored_checkpoint_goes_on_to_its_stored_outcome(path):
     run = start(path.stem, seed=1).load(saved).train(FURTHER)
     # Another processor may round a bfloat16 gradient the other way.
     assert_same(outcome(run), saved["expected"], 2e-3 if path.stem == "bfloat16" else 2e-5)
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(make_pickles.FOLDER.iterdir()), ids=lambda path: path.name
+)
+def test_a_pickled_run_goes_on_to_its_stored_outcome_and_builds_its_twin(folder):
+    runs = torch.load(folder / "runs.pt", weights_only=False)
+    expected = torch.load(folder / "expected.pt")
+    assert runs.keys() == make_pickles.CASES.keys()
+    for case, (model, optimizer) in runs.items():
+        assert optimizer.steps == 6 and optimizer.closure_calls >= 6
+        twin = type(optimizer)(model.parameters(), **optimizer.defaults)
+        twin.load_state_dict(optimizer.state_dict())
+        assert twin.defaults == optimizer.defaults
+        for clone in (copy.deepcopy((model, twin)), (model, optimizer)):
+            assert_same(make_pickles.train(*clone, 3), expected[case], 2e-5, case)

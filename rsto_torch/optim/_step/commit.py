@@ -1,0 +1,61 @@
+"""Commit: write a good step into the state and the parameters."""
+
+from rsto_torch.optim._step.work import Reading, Step, Work
+from rsto_torch.optim.estimators import Estimator
+from rsto_torch.optim.estimators.base import State
+
+
+def commit(step: Step, estimator: Estimator) -> None:
+    """All that can fail comes before the first write."""
+    plan, works = step.plan, step.works
+    for work in works:
+        _settle(work)
+    resting = []
+    if estimator.paired and works:
+        refreshed = step.refresh is not None
+        resting = [
+            (reading, _rest(reading, estimator, refreshed))
+            for reading in step.idle
+            if reading.state or (refreshed and reading.store.stack.trainable)
+        ]
+
+    # The state first, since it may keep a point that is still a view of its parameter.
+    uneven = bool(step.idle)
+    for work in works:
+        store = work.reading.store
+        if store.write(work.state, work.reading.state, advance=True):
+            plan.learnt.update(key for key in work.state if not store.owns(key))
+            uneven = True
+    for reading, state in resting:
+        reading.store.write(state, reading.state, advance=False)
+    for work in works:
+        work.stack.write(work.point)
+    for stack, point in step.following:
+        stack.write(point)
+    step.committed = True
+
+    plan.edits.vouch()
+    if step.split:
+        plan.expire()
+    elif uneven:
+        plan.expire_if_mergeable()
+
+
+def _settle(work: Work) -> None:
+    """Complete the new state: carry its vectors along, and keep a master copy."""
+    state = work.state
+    for key in (*work.estimator.carried, *work.rule.carried):
+        if key in state:
+            state[key] = work.space.carry(state[key], work.move, work.scale, work.point)
+    if work.stack.dtype != work.stack.storage_dtype:
+        state["master"] = work.point
+
+
+def _rest(reading: Reading, estimator: Estimator, refreshed: bool) -> State:
+    """The state of parameters that have no gradient in this step."""
+    stack = reading.store.stack
+    state = estimator.rest(stack.geometry.at(reading.points(own=False)), reading.state, refreshed)
+    if refreshed and not stack.trainable:
+        # Their full gradient is unknown; without a reference, thawing them forces a refresh.
+        state.pop("reference", None)
+    return state

@@ -1,0 +1,55 @@
+"""Notice when other code has written to a constrained parameter, and may have moved it off."""
+
+from itertools import compress
+from operator import ne
+from typing import Any
+
+from torch import Tensor
+
+from rsto_torch.manifolds._validate import has_values
+from rsto_torch.optim._hosts.internals import no_overrides, version
+
+#: A point this close is left as it is: casts and averages put it there, and a step brings it back.
+SLACK = 1e-2
+
+
+class Edits:
+    """Autograd's count of the writes to each parameter, as it was when we last vouched for it."""
+
+    def __init__(self) -> None:
+        self._params: list[Tensor] = []
+        self._addresses: list[int] = []
+        self._versions: list[Any] = []
+
+    def watch(self, params: list[Tensor]) -> None:
+        """Watch these, and only these. Those that are new, or have new memory, are suspect."""
+        known = zip(map(id, self._params), self._addresses, strict=True)
+        versions = dict(zip(known, self._versions, strict=True))
+        self._params = [p for p in params if _is_watchable(p)]
+        self._addresses = [p.data_ptr() for p in self._params]
+        keys = zip(map(id, self._params), self._addresses, strict=True)
+        self._versions = [versions.get(key) for key in keys]
+
+    def admit(self, parameter: Tensor) -> None:
+        """Vouch for one more."""
+        if _is_watchable(parameter):
+            self._params.append(parameter)
+            self._addresses.append(parameter.data_ptr())
+            self._versions.append(version(parameter))
+
+    def suspects(self) -> list[Tensor]:
+        """The parameters that have been written to."""
+        with no_overrides():
+            versions = list(map(version, self._params))
+        if versions == self._versions:
+            return []
+        return list(compress(self._params, map(ne, versions, self._versions)))
+
+    def vouch(self) -> None:
+        """Take every parameter to be on its manifold."""
+        with no_overrides():
+            self._versions = list(map(version, self._params))
+
+
+def _is_watchable(parameter: Tensor) -> bool:
+    return has_values(parameter) and not parameter.is_inference()

@@ -1,0 +1,136 @@
+"""Evaluate: call the closures at the right points, and collect each stack's gradients."""
+
+from torch import Tensor
+
+from rsto_torch._precision import full_precision
+from rsto_torch._slots import is_superseded
+from rsto_torch.optim._hosts.lightning import Wrapping
+from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE, Caller, Closure
+from rsto_torch.optim._step.stack import Gathered, Stack
+from rsto_torch.optim._step.work import Reading, Step
+from rsto_torch.optim.estimators import Estimator
+
+
+def open_readings(step: Step) -> None:
+    """Read each stack's state."""
+    step.readings = []
+    for store in step.plan.states:
+        state = store.read()
+        step.readings.append(Reading(store, state, state.get("master")))
+
+
+def take_full_gradient(step: Step, caller: Caller, estimator: Estimator, number: int) -> None:
+    """Call the closure over all data, at the point where the estimator's new period starts."""
+    plan = step.plan
+    assert step.refresh is not None
+    if estimator.relocates:
+        for reading in step.readings:
+            if (stack := reading.store.stack).trainable:
+                point = reading.points(own=True)
+                with full_precision(plan.device_types):
+                    start = estimator.restart(stack.geometry.at(point), reading.state)
+                reading.precise = stack.ordered(start)
+                step.displaced.append((stack, point))
+        for reading in step.readings:
+            if reading.store.stack.trainable and reading.precise is not None:
+                reading.store.stack.write(reading.precise)
+    step.full_loss = caller.first(step.refresh, plan.trainable, plan.model, plan.devices, number)
+    for reading in step.readings:
+        reading.full_gradient = _gradients(step, reading.store.stack, own=True)
+    if plan.trainable and all(reading.full_gradient is None for reading in step.readings):
+        raise _no_gradient("full_closure")
+
+
+def take_reference_gradient(step: Step, caller: Caller, closure: Closure) -> bool:
+    """Call the closure at the reference points, and come back. False if there are none yet."""
+    plan, anchored = step.plan, [r for r in step.readings if "reference" in r.state]
+    if not anchored:
+        return False
+    # All are read before any is written, since two may share their memory.
+    homes: list[tuple[Stack, Tensor]] = [(r.store.stack, r.points(own=True)) for r in anchored]
+    try:
+        for reading in anchored:
+            reading.store.stack.write(reading.state["reference"])
+        caller.first(closure, plan.trainable, plan.model, plan.devices, None)
+        for reading in step.readings:
+            reading.reference_gradient = _gradients(step, reading.store.stack, own=True)
+    finally:
+        for stack, point in homes:
+            stack.write(point)
+    return True
+
+
+def collect(step: Step, wrapping: Wrapping | None) -> None:
+    """Take the gradients at the current point, and set apart the parameters that have none.
+
+    ``wrapping`` is None if there was no closure.
+    """
+    readings, complete = step.readings, True
+    for reading in readings:
+        gradient = reading.gradient = _gradients(step, reading.store.stack, own=False)
+        complete = complete and gradient is not None and gradient.present is None
+    if complete:
+        return
+    step.readings = []
+    if all(reading.gradient is None for reading in readings) and _is_skipped(step, wrapping):
+        return
+    for whole in readings:
+        parts = _parts(whole)
+        step.split = step.split or len(parts) > 1
+        for reading, active in parts:
+            (step.readings if active else step.idle).append(reading)
+
+
+def _is_skipped(step: Step, wrapping: Wrapping | None) -> bool:
+    """Whether it is right that there is no gradient at all. Raises if it cannot be."""
+    if any(map(is_superseded, step.plan.geometries)):
+        raise RuntimeError(
+            "This optimizer's parameters have no gradient, since to_empty(), "
+            "load_state_dict(assign=True) or a move to another kind of device has "
+            "replaced them in the model. After those, build the optimizer again."
+        )
+    if wrapping is None or wrapping.may_skip or wrapping.placeholder:
+        return True
+    if any(parameter.requires_grad for parameter in step.plan.trainable) and not step.plan.partial:
+        raise _no_gradient("closure")
+    return False
+
+
+def _parts(whole: Reading) -> list[tuple[Reading, bool]]:
+    """The parameters that have a gradient in any call, then those that have none."""
+    found = [whole.gradient, whole.reference_gradient, whole.full_gradient]
+    masks = [gathered.present for gathered in found if gathered is not None]
+    if not masks or None in masks:
+        return [(whole, bool(masks))]
+    present = [any(flags) for flags in zip(*filter(None, masks), strict=True)]
+    if all(present):
+        return [(whole, True)]
+    stack, parts = whole.store.stack, []
+    for active in (True, False):
+        chosen = [i for i, flag in enumerate(present) if flag == active]
+        store = whole.store.subset(stack.subset(chosen))
+        precise = None if whole.precise is None else stack.select(whole.precise, chosen)
+        gradients = [g and Gathered(stack.select(g.tensor, chosen), None) for g in found]
+        parts.append((Reading(store, store.read(), precise, *gradients), active))
+    return parts
+
+
+def _gradients(step: Step, stack: Stack, own: bool) -> Gathered | None:
+    try:
+        return stack.gradients(own)
+    except RuntimeError:
+        for p in stack.params:
+            if p.grad is not None and p.grad.shape != p.shape:
+                raise ValueError(
+                    f"{step.plan.name(p)} has shape {tuple(p.shape)}, but its gradient has shape "
+                    f"{tuple(p.grad.shape)}. After resizing a parameter, set its .grad to None."
+                ) from None
+        raise
+
+
+def _no_gradient(name: str) -> RuntimeError:
+    return RuntimeError(
+        f"The {name} produced no gradient for any parameter of this optimizer. It must call "
+        "backward() on a loss that depends on them; if the model's parameters were replaced, "
+        f"build the optimizer again.{CLOSURE_EXAMPLE}"
+    )

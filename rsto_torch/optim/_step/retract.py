@@ -1,0 +1,66 @@
+"""Retract: from each move to new points."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch.manifolds._space import Route, nonfinite
+from rsto_torch.optim._step.stack import Stack
+from rsto_torch.optim._step.work import Step, Work
+
+
+def retract(step: Step, route: Route) -> None:
+    """Fill in the new points and their strains."""
+    for work in step.works:
+        move, origin = work.move, work.origin
+        if origin is not work.space and work.stack.penalty is None:
+            move = origin.transport(work.space, move)
+        try:
+            work.point, work.strain = origin.retract(move, work.scale, route)
+            if (every := work.group.get("stabilize")) and work.sample.count % every == 0:
+                _stabilize(step, work)
+        except torch.linalg.LinAlgError:  # eigh and svd refuse NaN
+            if route is Route.BLIND:
+                raise
+            work.point = torch.full_like(origin.point, torch.nan)
+            work.strain = nonfinite(work.point)
+    if step.plan.curvatures and step.works:
+        _follow_curvatures(step)
+
+
+def _projected(stack: Stack, manifold: Any, point: Tensor) -> Tensor:
+    return stack.pack(manifold.projx(stack.unpack(point)).to(point.dtype))
+
+
+def _stabilize(step: Step, work: Work) -> None:
+    """Our own retractions leave no drift to remove, but some of geoopt's do."""
+    if work.space.kind == "geoopt":
+        manifold = step.plan.manifolds[work.stack.params[0]]
+        work.point = _projected(work.stack, manifold, work.point)
+
+
+def _follow_curvatures(step: Step) -> None:
+    """Project the points of each manifold whose own parameters move, as those will be."""
+    plan, step.following = step.plan, []
+    learnt = {id(p) for found in plan.curvatures.values() for p in found}
+    bending = [work for work in step.works if not learnt.isdisjoint(map(id, work.stack.params))]
+    if not bending:
+        return
+    before = [work.stack.points(own=True) for work in bending]
+    try:
+        for work in bending:
+            work.stack.write(work.point)
+        for work in step.works:
+            if (manifold := plan.manifolds.get(work.stack.params[0])) in plan.curvatures:
+                work.point = _projected(work.stack, manifold, work.point)
+                work.watched.append(work.point)
+        for reading in step.idle:
+            stack = reading.store.stack
+            if (manifold := plan.manifolds.get(stack.params[0])) in plan.curvatures:
+                point = _projected(stack, manifold, reading.points(own=True))
+                step.following.append((stack, point))
+                bending[0].watched.append(point)
+    finally:
+        for work, point in zip(bending, before, strict=True):
+            work.stack.write(point)

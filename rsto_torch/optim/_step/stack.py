@@ -1,0 +1,167 @@
+"""Parameters that are stepped by one batched call."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rsto_torch._precision import compute_dtype
+from rsto_torch.manifolds._space import Geometry, Space
+from rsto_torch.optim._distributed import sharding
+from rsto_torch.optim._hosts.internals import copy_each, no_overrides
+
+# Below this many entries, making a view of a parameter's part of a stack costs more than a copy.
+_SMALL = 2048
+
+
+class Gathered(NamedTuple):
+    """A stack's gradients, with zeros for the missing ones, and which parameters have one."""
+
+    tensor: Tensor
+    present: list[bool] | None  # None if all do
+
+
+def is_trainable(parameter: Tensor) -> bool:
+    """A frozen ``Parameter`` is left alone. A plain tensor may be given gradients by hand."""
+    return parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
+
+
+class Stack:
+    """Parameters of one group with the same geometry, shape, dtype and device.
+
+    They keep their own storage and are read again in every step, so edits are respected.
+    """
+
+    def __init__(self, params: list[Tensor], group: int, geometry: Geometry, penalty: Any) -> None:
+        first = params[0]
+        self.params = params
+        self.group = group
+        self.geometry = geometry
+        self.penalty = penalty
+        self.kind: Hashable = None  # equal for two stacks that only their states keep apart
+        self.flat = geometry.space is Space
+        self.trainable = is_trainable(first) and first.numel() > 0
+        self.device = first.device
+        self.sharded = sharding.is_sharded(first)
+        self.shard_groups = sharding.shard_groups(first)
+        self.replica_groups: list[Any] = []
+        self._as_real = first.is_complex() and self.flat
+        local = self.local([first.detach()])[0]
+        self.shape = tuple(local.shape)
+        self.storage_dtype = local.dtype
+        self.dtype = compute_dtype(local.dtype)
+        self.layout = geometry.layout(self.shape)
+        self._staging: tuple[Tensor, tuple[Tensor, ...]] | None = None
+
+    def subset(self, chosen: Sequence[int]) -> "Stack":
+        """A stack of some of the parameters."""
+        part = copy.copy(self)
+        part.params, part._staging = [self.params[i] for i in chosen], None
+        return part
+
+    def local(self, tensors: list[Any]) -> list[Tensor]:
+        """Views of this rank's part of tensors like the parameters, with real entries if flat."""
+        if self.sharded:
+            tensors = [t.to_local() if sharding.is_sharded(t) else t for t in tensors]
+        if self._as_real:
+            tensors = [
+                torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors
+            ]
+        return tensors
+
+    def like_parameter(self, local: Tensor) -> Tensor:
+        """The inverse of `local`, for one tensor."""
+        tensor = torch.view_as_complex(local) if self._as_real else local
+        return sharding.like(self.params[0], tensor) if self.sharded else tensor
+
+    def gather(self, tensors: list[Tensor], own: bool) -> Tensor:
+        """Tensors like the parameters as a stack. Unless ``own``, it may share their memory."""
+        batch, rows, columns, transposed = self.layout
+        if self.sharded or self._as_real:
+            tensors = self.local(tensors)
+        with no_overrides():
+            if len(tensors) == 1 and not own:
+                joined = Tensor.detach(tensors[0])
+            else:
+                joined = torch.cat(tensors) if self.shape else torch.stack(tensors)
+            joined = joined.contiguous().view(len(tensors) * batch, rows, columns)
+        if joined.dtype != self.dtype:
+            joined = joined.to(self.dtype)
+        return joined.mT if transposed else joined
+
+    def scatter(self, stacked: Tensor, targets: list[Tensor]) -> None:
+        """Write a stack into tensors like the parameters."""
+        if self.sharded or self._as_real:
+            targets = self.local(targets)
+        values = self.layout.orient(stacked)
+        with no_overrides():
+            if len(targets) == 1:
+                targets[0].copy_(values.reshape(self.shape))
+            elif stacked.numel() > _SMALL * len(targets):
+                copy_each(targets, self.unpack(stacked).unbind())
+            else:
+                if self._staging is None:
+                    with torch.inference_mode(False):  # later steps must be able to write to it
+                        shape = (len(targets), *self.shape)
+                        buffer = stacked.new_empty(shape, dtype=self.dtype)
+                        self._staging = buffer.view(values.shape), buffer.unbind()
+                self._staging[0].copy_(values)
+                copy_each(targets, self._staging[1])
+
+    def unpack(self, stacked: Tensor) -> Tensor:
+        """A stack of points or vectors, shaped (parameters, *shape)."""
+        return self.layout.orient(stacked).reshape(len(self.params), *self.shape)
+
+    def pack(self, unpacked: Tensor) -> Tensor:
+        """The inverse of `unpack`."""
+        batch, rows, columns, _ = self.layout
+        return self.layout.orient(unpacked.reshape(len(self.params) * batch, rows, columns))
+
+    def ordered(self, stacked: Tensor) -> Tensor:
+        """The same values in the memory order of a fresh gather.
+
+        Rounding depends on that order, and a resumed run must round like an unbroken one.
+        """
+        return stacked.mT.contiguous().mT if self.layout.transposed else stacked.contiguous()
+
+    def select(self, stacked: Tensor, chosen: Sequence[int]) -> Tensor:
+        """The part of any stacked tensor that belongs to these parameters."""
+        pieces = stacked.split(self.layout.batch)
+        return self.ordered(torch.cat([pieces[i] for i in chosen]))
+
+    def points(self, own: bool, master: Tensor | None = None) -> Tensor:
+        """The current points, with the digits that ``master`` has beyond the parameters' dtype."""
+        points = self.gather(self.params, own)
+        if master is None or self.dtype == self.storage_dtype:
+            return points
+        # An entry that no longer rounds to the parameter's has been edited since the last step.
+        return self.ordered(torch.where(master.to(self.storage_dtype) == points, master, points))
+
+    def write(self, points: Tensor) -> None:
+        """Set the parameters."""
+        self.scatter(points, self.params)
+
+    def gradients(self, own: bool) -> Gathered | None:
+        """The parameters' gradients, or None if there is none or they are frozen."""
+        if not self.trainable:
+            return None
+        with no_overrides():
+            grads: list[Any] = [p.grad for p in self.params]
+        present = None
+        if any([g is None or g.layout is not torch.strided for g in grads]):
+            present = [g is not None for g in grads]
+            if not any(present) and not self.replica_groups:
+                return None
+            zero = None if all(present) else torch.zeros_like(self.params[0])
+            grads = [zero if g is None else g.to_dense() for g in grads]
+            present = None if all(present) else present
+        tensor = self.gather(grads, own)
+        if self.replica_groups:
+            flags = present or [True] * len(grads)  # they may differ between the ranks
+            tensor, flags = sharding.averaged(tensor, flags, self.replica_groups)
+            if not any(flags):
+                return None
+            tensor, present = self.ordered(tensor), None if all(flags) else flags
+        return Gathered(tensor, present)
