@@ -172,6 +172,10 @@ class FixedNormSpace(Space):
         count = x.numel() // math.prod(x.shape[axis] for axis in axes)
         return x.real.new_full((count, 1, 1), self.options.radius)
 
+    def norms(self) -> Tensor:
+        """The Frobenius norm of each matrix of the stack: (count, 1, 1)."""
+        return torch.linalg.vector_norm(self.radii().view(len(self.point), -1, 1), dim=1)[..., None]
+
     def unit_columns(self) -> Tensor:
         """The points as `to_columns` gives them, each over its radius."""
         return self.to_columns(self.point) / self.radii()

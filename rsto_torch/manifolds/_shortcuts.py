@@ -120,7 +120,8 @@ class Lorentz(_Direct):
         step = y - self.x
         dual = step * self._signs
         divisor = torch.add(_dot(dual, step).clamp_min(0), self.manifold.k, alpha=4)
-        return torch.addcmul(v, _dot(dual, v) / divisor, self.x + y, value=2)
+        # Like geoopt, turn only the tangent part: its SGD starts with a momentum that has another.
+        return torch.addcmul(v, _dot(dual, self.project(v)) / divisor, self.x + y, value=2)
 
     def squares(self, v: Tensor) -> Tensor:
         return _dot(v * self._signs, v)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._linalg import gram_distance
 from rsto_torch.manifolds._space import Space
 from rsto_torch.manifolds._validate import violation
@@ -74,6 +75,10 @@ def distance(work: Work, parts: int) -> Tensor:
         skew = torch.linalg.vector_norm(point - point.mT, dim=(1, 2)) / 2
         failed = torch.linalg.cholesky_ex(point).info != 0
         return largest(skew.masked_fill(failed, torch.inf), parts)
+    if isinstance(space := work.space, FixedNormSpace):
+        reached = space.at(point).to_columns(point).norm(dim=1).flatten()
+        # With radius=None, the norm that a slice must have is that of its exact new point.
+        return largest((reached - space.at(work.point).radii().flatten()).abs(), parts)
     manifold = manifold_in(work.group, stack.params[0])
     return torch.stack([violation(part, manifold) for part in stack.unpack(point).chunk(parts)])
 

@@ -10,13 +10,14 @@ from rsto_torch.optim.output import UniformIterate
 from rsto_torch.optim.rasa import RASA
 from rsto_torch.optim.rproxsgd import RProxSGD
 from rsto_torch.optim.rproxspb import RProxSPB
-from rsto_torch.optim.rsgd import RSGD
+from rsto_torch.optim.rsgd import RSGD, RiemannianSGD
 from rsto_torch.optim.rspider import RSPIDER
 from rsto_torch.optim.rsrm import RSRM
 from rsto_torch.optim.rsvrg import RSVRG
 from rsto_torch.optim.rules import Direction, Rule
 from rsto_torch.optim.sampler import AdaptiveBatchSampler
 from rsto_torch.optim.schedulers import InverseTimeLR, PowerDecayLR, follow_stages
+from rsto_torch.optim.sparse import SparseRiemannianAdam, SparseRiemannianSGD
 from rsto_torch.optim.stationarity import stationarity
 
 __all__ = [
@@ -35,8 +36,11 @@ __all__ = [
     "RiemannianAdam",
     "RiemannianMuon",
     "RiemannianOptimizer",
+    "RiemannianSGD",
     "Rule",
     "Sample",
+    "SparseRiemannianAdam",
+    "SparseRiemannianSGD",
     "UniformIterate",
     "follow_stages",
     "full_pass",

@@ -35,6 +35,7 @@ class RiemannianAdam(RiemannianOptimizer):
     """
 
     _method_name = "RiemannianAdam"
+    _imports = "Adam"
     rule = Adam(entrywise=False)
 
     def __init__(

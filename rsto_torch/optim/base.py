@@ -23,7 +23,7 @@ from rsto_torch.optim._step.plan import Plan
 from rsto_torch.optim._step.retract import retract
 from rsto_torch.optim._step.size import size
 from rsto_torch.optim._step.state import StackState
-from rsto_torch.optim._step.work import Step, Work
+from rsto_torch.optim._step.work import Reading, Step, Work
 
 __all__ = ["RiemannianOptimizer"]
 
@@ -66,9 +66,10 @@ class RiemannianOptimizer(OptimizerInterface):
         wrapping = self._check_closure(closure, plan)
         with Step(plan, self._refresh(plan, full_closure), self._tuning) as step:
             mend(step)
-            evaluate.open_readings(step)
             if closure is not None and wrapping is not None:
                 self._call(step, closure, wrapping)
+            if not self.estimator.paired:
+                self._read(step)
             evaluate.collect(step, wrapping)
             with full_precision(plan.device_types):
                 if self._find_good_points(step):
@@ -121,6 +122,8 @@ class RiemannianOptimizer(OptimizerInterface):
         """Take the full or the reference gradient, if one is due; then the current one."""
         plan, caller = step.plan, self._caller
         step.buffers = buffers = Buffers(plan.model)
+        if self.estimator.paired:
+            self._read(step)
         if step.refresh is not None:
             evaluate.take_full_gradient(step, caller, self.estimator, self.steps)
             step.full_loss = step.full_loss if _is_shared(step.refresh) else None
@@ -135,7 +138,9 @@ class RiemannianOptimizer(OptimizerInterface):
         if not self.estimator.paired:
             self._current_plan()
             mend(step)
-            evaluate.open_readings(step)
+
+    def _read(self, step: Step) -> None:
+        step.readings = list(map(Reading.of, step.plan.states))
 
     def _commit(self, step: Step) -> None:
         progress = self._advance(step.works, step.refresh is not None) if step.works else {}

@@ -1,17 +1,19 @@
-"""One optimizer for a whole network: orthogonalised momentum on orthonormal weights, else Adam."""
+"""For a whole network: orthogonalised momentum on weights of a fixed norm, else Adam."""
 
+import warnings
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.manifolds.stiefel import StiefelSpace
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim._step.state import StackState
 from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Estimator, OnePassMomentum, Sample
-from rsto_torch.optim.estimators.base import Options
-from rsto_torch.optim.rules import RULES, Rule
+from rsto_torch.optim.estimators.base import Options, State
+from rsto_torch.optim.rules import RULES, Direction, Orthogonal, Rule
 
 
 class _SteadyMomentum(OnePassMomentum):
@@ -19,17 +21,27 @@ class _SteadyMomentum(OnePassMomentum):
         return options["momentum"]
 
 
-_PLAIN = Estimator()
+class _Turning(Orthogonal):
+    """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
+
+    def update(
+        self, estimate: Tensor, sample: Sample, state: State, options: Options
+    ) -> tuple[Direction, State]:
+        direction, changes = super().update(estimate, sample, state, options)
+        if isinstance(space := sample.space, FixedNormSpace):
+            factor = space.norms() / min(estimate.shape[1:]) ** 0.5
+            return Direction(direction.vector.mul_(factor)), changes
+        return direction, changes
 
 
-def _is_orthonormal(stack: Stack) -> bool:
-    return issubclass(stack.geometry.space, StiefelSpace)
+_PLAIN, _TURNING = Estimator(), _Turning()
 
 
 class RiemannianMuon(RiemannianOptimizer):
     """The optimizer for networks. It takes ``model.parameters()`` and needs no closure.
 
-    Orthonormal parameters follow Muon's idea (Jordan et al.) with one-pass recursive momentum:
+    Orthonormal parameters and those on spheres follow Muon's idea (Jordan et al.) with one-pass
+    recursive momentum. On a `Sphere` the polar factor is scaled to the weight's norm.
 
         d = (1 - momentum) * g + momentum * (T(d) + correction * (g - T(g_prev)))
         x = Retr(-lr * Project(polar factor of d))
@@ -78,12 +90,20 @@ class RiemannianMuon(RiemannianOptimizer):
         defaults.update(euclidean_scale=euclidean_scale, betas=betas, eps=eps)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
+        geometries = self._plan.geometries.values()
+        if not self._owner and all(geometry.space.kind == "euclidean" for geometry in geometries):
+            warnings.warn(
+                "RiemannianMuon found no constrained parameter, so it is only Adam. Call "
+                "rsto.constrain first. from_pretrained drops constraints: put them back with "
+                "rsto.constrain(model, saved), where saved came from rsto.constraints(model).",
+                stacklevel=2,
+            )
 
     def _method(self, stack: Stack, group: dict[str, Any]) -> tuple[Estimator, Rule]:
-        if _is_orthonormal(stack):
-            return self.estimator, RULES["orthogonal"]
+        if stack.geometry.space.fixes_norm:
+            return self.estimator, _TURNING
         return _PLAIN, RULES["adam"]
 
     def _step_size(self, store: StackState, group: dict[str, Any]) -> float:
-        scale = 1.0 if _is_orthonormal(store.stack) else group["euclidean_scale"]
+        scale = 1.0 if store.stack.geometry.space.fixes_norm else group["euclidean_scale"]
         return float(group["lr"]) * scale

@@ -40,6 +40,7 @@ class RSGD(RiemannianOptimizer):
     """
 
     _method_name = "RSGD"
+    _imports = "SGD"
     estimator = Momentum()
 
     def __init__(
@@ -62,3 +63,7 @@ class RSGD(RiemannianOptimizer):
         defaults.update(lr=lr, momentum=momentum, dampening=dampening, nesterov=nesterov)
         defaults.update(stabilize=stabilize, weight_decay=weight_decay, max_grad_norm=max_grad_norm)
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
+
+
+#: `RSGD` under geoopt's name.
+RiemannianSGD = RSGD

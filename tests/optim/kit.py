@@ -21,13 +21,17 @@ METHODS = {
     "RiemannianMuon": (rsto.RiemannianMuon, {}),
     "one_pass": (rsto.RSRM, {"one_pass": True, "correction": 0.1}),
 }
+SPARSE = {
+    "SparseRiemannianAdam": (rsto.SparseRiemannianAdam, {}),
+    "SparseRiemannianSGD": (rsto.SparseRiemannianSGD, {"momentum": 0.5}),
+}
 ALL = list(METHODS)
 PAIRED, SINGLE, REFRESHING = ALL[:4], ALL[4:], ALL[1:4]
 
 
 def build(name, params, full=None, **options):
     """An optimizer by name; only those that need ``full`` are given it."""
-    cls, defaults = METHODS[name]
+    cls, defaults = (METHODS | SPARSE)[name]
     if name in REFRESHING:
         options["full_closure"] = full
     return cls(params, **{"lr": 0.02, **defaults, **options})

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds.stiefel import StiefelSpace
 from rsto_torch.optim._distributed.sharding import is_sharded
 from rsto_torch.optim._step import auto_rule as rule
 from rsto_torch.optim._step.work import Work, joint
@@ -133,12 +132,12 @@ def _extent(work: Work) -> Tensor:
 
 def _as_given(work: Work) -> Tensor:
     stack, point = work.stack, work.space.point
-    return stack.unpack(point) if work.space.kind == "euclidean" else stack.layout.orient(point)
+    return stack.unpack(point) if stack.flat else stack.layout.orient(point)
 
 
 def _batch_gradient(work: Work) -> Tensor:
-    """On orthonormal matrices the Euclidean one, which costs nothing and is no shorter."""
-    embedded = isinstance(work.space, StiefelSpace)
+    """Where the norm is fixed the Euclidean one, which costs nothing and is no shorter."""
+    embedded = work.space.fixes_norm
     return work.sample.gradient if embedded else work.sample.riemannian
 
 

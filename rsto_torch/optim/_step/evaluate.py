@@ -1,5 +1,7 @@
 """Evaluate: call the closures at the right points, and collect each stack's gradients."""
 
+import warnings
+
 from torch import Tensor
 
 from rsto_torch._precision import full_precision
@@ -9,14 +11,6 @@ from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE, Caller, Closure
 from rsto_torch.optim._step.stack import Gathered, Stack
 from rsto_torch.optim._step.work import Reading, Step
 from rsto_torch.optim.estimators import Estimator
-
-
-def open_readings(step: Step) -> None:
-    """Read each stack's state."""
-    step.readings = []
-    for store in step.plan.states:
-        state = store.read()
-        step.readings.append(Reading(store, state, state.get("master")))
 
 
 def take_full_gradient(step: Step, caller: Caller, estimator: Estimator, number: int) -> None:
@@ -117,7 +111,7 @@ def _parts(whole: Reading) -> list[tuple[Reading, bool]]:
 
 def _gradients(step: Step, stack: Stack, own: bool) -> Gathered | None:
     try:
-        return stack.gradients(own)
+        gathered = stack.gradients(own)
     except RuntimeError:
         for p in stack.params:
             if p.grad is not None and p.grad.shape != p.shape:
@@ -126,6 +120,15 @@ def _gradients(step: Step, stack: Stack, own: bool) -> Gathered | None:
                     f"{tuple(p.grad.shape)}. After resizing a parameter, set its .grad to None."
                 ) from None
         raise
+    if stack.densified and "sparse" not in step.plan.reported:
+        warnings.warn(
+            f"A parameter of shape {stack.shape} has a sparse gradient, which is made dense: each "
+            "step costs the whole table, and momentum moves rows that the batch did not touch. "
+            "Use SparseRiemannianAdam or SparseRiemannianSGD.",
+            stacklevel=2,
+        )
+        step.plan.reported.add("sparse")
+    return gathered
 
 
 def _no_gradient(name: str) -> RuntimeError:

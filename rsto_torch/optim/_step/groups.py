@@ -15,6 +15,7 @@ from rsto_torch.manifolds._validate import check_kind
 from rsto_torch.optim._distributed.sharding import is_divided, is_sharded
 from rsto_torch.optim._step.options import REQUIREMENTS, WHOLE_OPTIMIZER, check
 from rsto_torch.prox import L1, bind
+from rsto_torch.prox._penalties import acts_as
 
 Group = dict[str, Any]
 
@@ -154,13 +155,20 @@ def bind_penalty(group: Group, parameter: Tensor, geometry: Geometry) -> Any:
     penalty, kind = group.get("prox"), geometry.space.kind
     if penalty is None:
         return None
-    kind = kind.removeprefix("canonical ")
-    if kind not in ("euclidean", "stiefel", "sphere") or parameter.is_complex():
-        manifold = manifold_in(group, parameter)
+    kind = {"canonical stiefel": "stiefel", "rotation": "stiefel"}.get(kind, kind)
+    if kind not in ("euclidean", "stiefel", "sphere", "fixed norm") or parameter.is_complex():
+        where = parameter.dtype if parameter.is_complex() else manifold_in(group, parameter)
         raise ValueError(
-            f"prox={penalty!r} works on real Stiefel, sphere and Euclidean parameters, not on "
-            f"{manifold or parameter.dtype}. Put that parameter in a group with 'prox': None."
+            f"prox={penalty!r} works on real Stiefel, rotation, sphere and Euclidean parameters, "
+            f"not on {where}. Put that parameter in a group with 'prox': None."
         )
+    if kind == "fixed norm":
+        if not (isinstance(penalty, L1) and acts_as(penalty, L1)):
+            raise ValueError(
+                f"On a Sphere, prox must be L1, not {penalty!r}. Put that parameter in a group "
+                "with another 'prox'."
+            )
+        return penalty
     shape = tuple(parameter.shape)
     if geometry.space is not Space and geometry.ndim > 2:
         shape = geometry.layout(shape)[1:3]

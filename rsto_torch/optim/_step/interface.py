@@ -17,7 +17,7 @@ from rsto_torch.manifolds._validate import fault, has_values, on_manifold
 from rsto_torch.optim._distributed.sharding import is_divided
 from rsto_torch.optim._hosts import internals, lightning, zero
 from rsto_torch.optim._replay.closures import Caller, Closure
-from rsto_torch.optim._step import checkpoint, groups, version1
+from rsto_torch.optim._step import checkpoint, groups, imports, version1
 from rsto_torch.optim._step.edits import SLACK
 from rsto_torch.optim._step.groups import Group
 from rsto_torch.optim._step.options import SHARED, WHOLE_OPTIMIZER, check, plain
@@ -37,6 +37,7 @@ class OptimizerInterface(torch.optim.Optimizer):
     rule: Rule | None = None
 
     _method_name: str  # the name in checkpoints, which a user's subclass keeps
+    _imports: str | None = None  # the method of torch and geoopt whose state it can go on from
     _owner: Any  # a weak reference to the ZeroRedundancyOptimizer around this one
     _record: Any  # the last step, kept only while a monitor watches
 
@@ -45,7 +46,7 @@ class OptimizerInterface(torch.optim.Optimizer):
         if "_estimator" in own:
             cls.estimator = own["_estimator"]
         if "estimator" in own and "_method_name" not in own:
-            cls._method_name = cls.__name__
+            cls._method_name, cls._imports = cls.__name__, None
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **options: Any) -> None:
         self._tuning: dict[int, State] = {}
@@ -263,11 +264,17 @@ class OptimizerInterface(torch.optim.Optimizer):
         return checkpoint.save(state_dict, header)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume exactly. Manifolds, penalties and closures stay those of this optimizer."""
+        """Resume exactly. Manifolds, penalties and closures stay those of this optimizer.
+
+        `RiemannianAdam` and `RSGD` also read the state of geoopt's and torch's Adam and SGD.
+        """
         saved, plan, (before, after) = dict(state_dict), self._plan, internals.load_hooks(self)
         for hook in before:
             saved = hook(self, saved) or saved
-        saved = self._upgraded(saved)
+        if imports.is_from(self._imports, saved):
+            saved = imports.translated(saved, self._method_name, self.param_groups)
+        else:
+            saved = checkpoint.upgraded(saved, self._method_name)
         checkpoint.check(saved, self._method_name, self.param_groups)
         restored = checkpoint.restored_groups(saved, self.param_groups, self._group_defaults())
         state = checkpoint.restored_state(
@@ -284,9 +291,6 @@ class OptimizerInterface(torch.optim.Optimizer):
         self._replan()
         for hook in after:
             hook(self)
-
-    def _upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
-        return checkpoint.upgraded(saved, self._method_name)
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch, leave out hooks and what schedulers have attached.

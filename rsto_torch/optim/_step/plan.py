@@ -50,6 +50,7 @@ class Plan:
         curvatures: The trainable parameters of each such manifold, if it has any.
         learnt: The entries that an estimator or a rule has written without declaring them.
         partial: The process group whose other ranks step the rest of the model, if there is one.
+        alone: The ids of the parameters that have had a sparse gradient, if those go by rows.
         reported: What has been warned of, once and for all.
     """
 
@@ -67,6 +68,7 @@ class Plan:
         self.device_types: set[str] = set()
         self.mesh_groups: list[Any] = []
         self.partial: list[Any] = []
+        self.alone: set[int] = set()
         self.reported: set[Hashable] = set()
         self.edits, self.ties = Edits(), Ties([])
         self._cells: counts.Cells = {}
@@ -158,7 +160,7 @@ class Plan:
                 if self.geometries.get(p, geometry) != geometry:
                     self._restart(p, states)
                 tensor = p.shape, p.dtype, p.device, getattr(p, "placements", ()), is_trainable(p)
-                alone = id(p) in self.ties.tied and id(p)
+                alone = (id(p) in self.ties.tied or id(p) in self.alone) and id(p)
                 members.setdefault((index, geometry, (tensor, alone)), []).append(p)
         self.geometries = geometries
         stacks = []

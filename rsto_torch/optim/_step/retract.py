@@ -53,13 +53,16 @@ def _follow_curvatures(step: Step) -> None:
             work.stack.write(work.point)
         for work in step.works:
             if (manifold := plan.manifolds.get(work.stack.params[0])) in plan.curvatures:
-                work.point = _projected(work.stack, manifold, work.point)
-                work.watched.append(work.point)
+                whole, points = work.stack.widened(work.point)
+                work.watched.append(points := _projected(whole, manifold, points))
+                if whole is work.stack:
+                    work.point = points
+                else:
+                    step.following.append((whole, points))
         for reading in step.idle:
-            stack = reading.store.stack
-            if (manifold := plan.manifolds.get(stack.params[0])) in plan.curvatures:
-                point = _projected(stack, manifold, reading.points(own=True))
-                step.following.append((stack, point))
+            if (manifold := plan.manifolds.get(reading.store.stack.params[0])) in plan.curvatures:
+                stack, point = reading.store.stack.widened(reading.points(own=True))
+                step.following.append((stack, point := _projected(stack, manifold, point)))
                 bending[0].watched.append(point)
     finally:
         for work, point in zip(bending, before, strict=True):

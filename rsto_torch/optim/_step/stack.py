@@ -28,6 +28,12 @@ def is_trainable(parameter: Tensor) -> bool:
     return parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
 
 
+def _is_large_and_sparse(gradient: Tensor | None) -> bool:
+    return (
+        gradient is not None and gradient.layout is not torch.strided and gradient.numel() >= 2**16
+    )
+
+
 class Stack:
     """Parameters of one group with the same geometry, shape, dtype and device.
 
@@ -47,6 +53,7 @@ class Stack:
         self.sharded = sharding.is_sharded(first)
         self.shard_groups = sharding.shard_groups(first)
         self.replica_groups: list[Any] = []
+        self.densified = False  # whether a large sparse gradient has been made dense
         self._as_real = first.is_complex() and self.flat
         local = self.local([first.detach()])[0]
         self.shape = tuple(local.shape)
@@ -143,6 +150,10 @@ class Stack:
         """Set the parameters."""
         self.scatter(points, self.params)
 
+    def widened(self, points: Tensor) -> tuple["Stack", Tensor]:
+        """The stack of the whole parameters, and all their points once these have been written."""
+        return self, points
+
     def gradients(self, own: bool) -> Gathered | None:
         """The parameters' gradients, or None if there is none or they are frozen."""
         if not self.trainable:
@@ -155,6 +166,7 @@ class Stack:
             if not any(present) and not self.replica_groups:
                 return None
             zero = None if all(present) else torch.zeros_like(self.params[0])
+            self.densified = self.densified or any(map(_is_large_and_sparse, grads))
             grads = [zero if g is None else g.to_dense() for g in grads]
             present = None if all(present) else present
         tensor = self.gather(grads, own)

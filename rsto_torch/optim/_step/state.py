@@ -37,7 +37,7 @@ def misfit(tensor: Tensor, stack: Stack) -> str | None:
     shape = tuple(stack.local([tensor])[0].shape)
     batch, rows, columns, _ = stack.layout
     statistic = len(shape) == 3 and shape[0] == batch and {*shape[1:]} <= {1, rows, columns}
-    if shape == stack.shape or statistic:
+    if shape == stack.shape or statistic or shape[1:] == (1, 1):  # the last: one for each slice
         return None
     return (
         f"has shape {tuple(tensor.shape)}, which does not fit the parameter's shape "
@@ -113,6 +113,15 @@ class StackState:
             return self._direct
         gathered = {key: self._gather(self._columns[key]) for key in self._scattered}
         return {**self._direct, **gathered}
+
+    def tables(self) -> dict[str, Tensor]:
+        """A lone parameter's entries themselves, each made as large as the parameter."""
+        for key, column in list(self._columns.items()):
+            if key != "step" and not column.shaped:
+                shape = self.stack.points(own=False).shape
+                self._create(key, self._gather(column).expand(shape))
+                self._settle()
+        return {key: column.tensors[0] for key, column in self._columns.items() if key != "step"}
 
     def write(self, new: State, old: State, advance: bool) -> bool:
         """Replace ``old``, which `read` gave, and say whether entries have come or gone."""

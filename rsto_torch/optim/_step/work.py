@@ -31,6 +31,12 @@ class Reading:
     reference_gradient: Gathered | None = None
     full_gradient: Gathered | None = None
 
+    @classmethod
+    def of(cls, store: StackState) -> Self:
+        """A stack's state, and no gradient yet."""
+        state = store.read()
+        return cls(store, state, state.get("master"))
+
     def points(self, own: bool) -> Tensor:
         """The current points. Unless ``own``, they may share memory with the parameter."""
         return self.store.stack.points(own, self.precise)

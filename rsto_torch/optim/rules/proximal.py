@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Layout, Space
 from rsto_torch.prox import Penalty, ProxResult, euclidean_direction, solve
 
@@ -27,6 +28,13 @@ def curved_move(
     space: Space, layout: Layout, vector: Tensor, step: Size, penalty: Penalty, start: Tensor | None
 ) -> tuple[Tensor, ProxResult]:
     """The argmin over tangent z of <vector, z> + |z|² / (2 step) + penalty(x + z)."""
+    if isinstance(space, FixedNormSpace):
+        # L1 grows with the radius as the other terms do, so each slice is a unit column's problem.
+        radii = space.radii()
+        if isinstance(step, Tensor) and step.ndim:
+            step = step.repeat_interleave(len(radii) // len(step), 0)
+        result = solve(space.unit_columns(), space.to_columns(vector), step / radii, penalty, start)
+        return space.from_columns(result.direction * radii), result
     orient = layout.orient
     result = solve(orient(space.point), orient(space.euclidean(vector)), step, penalty, start)
     return space.euclidean(orient(result.direction)), result

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import torch
 
-from tests.optim.kit import ALL, Run
+from tests.optim.kit import ALL, SPARSE, Run
 
 FOLDER = Path(__file__).parent / "checkpoints"
 CASES = {
-    **{name: (name, {}) for name in ALL},
+    **{name: (name, {}) for name in (*ALL, *SPARSE)},
     "auto": ("RSVRG", {"lr": "auto"}),
     "bfloat16": ("RSPIDER", {"dtype": torch.bfloat16, "precondition": "adam"}),
 }

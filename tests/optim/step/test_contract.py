@@ -12,7 +12,7 @@ import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.optim.kit import ALL, METHODS, PAIRED, SINGLE, Run, assert_same, build, cnn, drift
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:RiemannianMuon found no")
 every_optimizer = pytest.mark.parametrize("name", ALL)
 AUTO = [*((name, {}) for name in ALL), *((name, {"lr": "auto"}) for name in PAIRED)]
 

@@ -7,7 +7,7 @@ import torch
 
 import rsto_torch as rsto
 from rsto_torch.optim._step.checkpoint import FORMAT_VERSION
-from tests.optim.kit import METHODS, assert_same
+from tests.optim.kit import METHODS, SPARSE, assert_same
 from tests.optim.step import make_pickles
 from tests.optim.step.make_checkpoints import CASES, FOLDER, FURTHER, outcome, start
 
@@ -15,7 +15,7 @@ from tests.optim.step.make_checkpoints import CASES, FOLDER, FURTHER, outcome, s
 def test_every_optimizer_has_a_checkpoint_in_the_present_format():
     exported = {value for value in vars(rsto).values() if isinstance(value, type)}
     optimizers = {cls for cls in exported if issubclass(cls, torch.optim.Optimizer)}
-    assert optimizers == {cls for cls, _ in METHODS.values()}
+    assert optimizers == {cls for cls, _ in (METHODS | SPARSE).values()}
     assert {path.stem for path in FOLDER.glob(f"version{FORMAT_VERSION}/*.pt")} == set(CASES)
 
 
