@@ -7,6 +7,8 @@ import torch
 
 _BACKENDS: Any = torch.backends
 _MATMUL = {"cpu": _BACKENDS.mkldnn.matmul, "cuda": _BACKENDS.cuda.matmul}
+# The same switches, without the microsecond that their properties take.
+_read, _NAMES = torch._C._get_fp32_precision_getter, {"cpu": "mkldnn", "cuda": "cuda"}
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -32,7 +34,7 @@ class full_precision:
             if known and torch.is_autocast_enabled(kind):
                 torch.set_autocast_enabled(kind, False)
                 self._autocast.append(kind)
-            if kind in _MATMUL and _MATMUL[kind].fp32_precision not in ("none", "ieee"):
+            if kind in _MATMUL and _read(_NAMES[kind], "matmul") not in ("none", "ieee"):
                 self._switch_off(kind)
 
     def _switch_off(self, kind: str) -> None:

@@ -40,8 +40,7 @@ def orthonormalize(y: Tensor, route: Route) -> Move:
     factor, failed = torch.linalg.cholesky_ex(gram)
     strain = factor.diagonal(0, 1, 2).real.square().reciprocal_().mul_(_LEAST_PIVOT)
     lengths = torch.add(failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, alpha=1 / _LONGEST_COLUMN)
-    strain = strain.maximum(lengths)
-    return Move(_divide(y, factor), strain.max())
+    return Move(_divide(y, factor), strain.maximum(lengths))
 
 
 def _divide(y: Tensor, factor: Tensor) -> Tensor:

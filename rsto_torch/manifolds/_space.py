@@ -24,10 +24,13 @@ class Route(enum.Enum):
 
 
 class Move(NamedTuple):
-    """New points, which are good if ``strain``, a non-negative scalar, is below 1."""
+    """New points, which are good if ``strain``, which is not negative, is below 1.
+
+    It is one number, or has a row for each matrix.
+    """
 
     point: Tensor
-    strain: Tensor | None
+    strain: Tensor | float | None
 
 
 class Layout(NamedTuple):
@@ -56,6 +59,8 @@ class Space:
     fixes_norm = False
     #: Whether the length of a vector, in this space's coordinates, depends on the point.
     metric_varies = False
+    #: Whether the compiled kernels run on these points.
+    fused = False
 
     def __init__(self, point: Tensor, options: Any = None) -> None:
         self.point = point
@@ -149,7 +154,7 @@ class Space:
         """The finest squares by which a vector can be scaled and still point downhill."""
         return real_product(vector, vector)
 
-    def size(self) -> Tensor:
+    def size(self) -> Tensor | float:
         """The squared length of a move that would change the points beyond recognition."""
         return self.dot(self.point, self.point)
 
@@ -166,8 +171,8 @@ class MatrixSpace(Space):
     def block_squares(self, vector: Tensor) -> Tensor:
         return torch.linalg.vector_norm(vector, dim=(1, 2), keepdim=True).square()
 
-    def size(self) -> Tensor:
-        return self.point.real.new_full((), self.point.shape[0] * self.point.shape[2])
+    def size(self) -> Tensor | float:
+        return float(self.point.shape[0] * self.point.shape[2])
 
 
 class Geometry(NamedTuple):

@@ -75,10 +75,13 @@ def distance(work: Work, parts: int) -> Tensor:
         skew = torch.linalg.vector_norm(point - point.mT, dim=(1, 2)) / 2
         failed = torch.linalg.cholesky_ex(point).info != 0
         return largest(skew.masked_fill(failed, torch.inf), parts)
-    if isinstance(space := work.space, FixedNormSpace):
-        reached = space.at(point).to_columns(point).norm(dim=1).flatten()
+    if isinstance(work.space, FixedNormSpace):
+        whole, exact = stack.widened(work.point)
+        space, point = whole.geometry.at(exact), exact.to(stack.storage_dtype).to(stack.dtype)
+        assert isinstance(space, FixedNormSpace)
+        reached = space.to_columns(point).norm(dim=1).flatten()
         # With radius=None, the norm that a slice must have is that of its exact new point.
-        return largest((reached - space.at(work.point).radii().flatten()).abs(), parts)
+        return largest((reached - space.radii().flatten()).abs(), parts)
     manifold = manifold_in(work.group, stack.params[0])
     return torch.stack([violation(part, manifold) for part in stack.unpack(point).chunk(parts)])
 

@@ -73,6 +73,7 @@ class TensorBoardMonitor:
         self._pictured: int | None = None
         self._calls = optimizer.closure_calls
         optimizer._watchers += 1
+        self._look_ahead()
         self._hooks = [
             optimizer.register_step_post_hook(self._after_step),
             optimizer.register_load_state_dict_post_hook(self._after_load),
@@ -87,6 +88,7 @@ class TensorBoardMonitor:
         self._hooks, self._previous = [], []
         self._optimizer._watchers -= 1
         self._optimizer._record = None
+        self._optimizer._observing &= self._optimizer._watchers > 0
         try:
             if self._pictured != self._step():
                 self._draw()
@@ -106,6 +108,12 @@ class TensorBoardMonitor:
     def _is_due(self, step: int) -> bool:
         return step % self._every == 0 or self._logged is None
 
+    def _look_ahead(self) -> None:
+        """Ask the optimizer to keep what a log needs, if the next step is going to be logged."""
+        optimizer = self._optimizer
+        self._skipped = optimizer.skipped_steps
+        optimizer._observing = optimizer._observing or self._is_due(self._step() + 1)
+
     def _after_step(self, optimizer: Any, *_: Any) -> None:
         record = optimizer._record
         if record is None:  # torch runs hooks twice when a subclass's step calls its parent's
@@ -115,18 +123,23 @@ class TensorBoardMonitor:
         calls, self._calls = self._calls, optimizer.closure_calls
         self._bare_steps += calls == self._calls
         step = self._step()
-        if record.refresh is not None or not record.works or self._is_due(step):
+        moved = optimizer.skipped_steps <= self._skipped and bool(record.works or record.in_place)
+        # An emptied state starts the count anew, and that step may have kept nothing for a log.
+        works = [w for w in (*record.works, *record.observed) if moved and not w.released]
+        if record.refresh is not None or not moved or self._is_due(step):
             with torch.no_grad(), full_precision(record.plan.device_types):
-                self._log(record, step)
-        if record.works and hasattr(optimizer, "period"):
+                self._log(record, works, step)
+        if moved and hasattr(optimizer, "period"):
             self._previous = [
                 _measures.estimate_of(work) for work in record.works if "reference" in work.state
             ]
+        self._look_ahead()
 
     def _after_load(self, _: Any) -> None:
         self._previous, self._logged, self._pictured = [], None, None
+        self._look_ahead()
 
-    def _log(self, record: Step, step: int) -> None:
+    def _log(self, record: Step, works: list[Work], step: int) -> None:
         optimizer, row = self._optimizer, Row()
         loss = record.loss
         if isinstance(loss, Tensor):
@@ -138,20 +151,20 @@ class TensorBoardMonitor:
         if optimizer.full_closure_calls:
             row.add("gradient_evaluations/full", optimizer.full_closure_calls)
         row.add("progress/skipped_steps", optimizer.skipped_steps)
-        if record.works:
-            self._add_estimates(row, record)
-            self._add_parameters(row, record.works)
+        if works:
+            self._add_estimates(row, works, record.refresh is not None)
+            self._add_parameters(row, works)
             self._sparse = [s.stack for s in record.plan.states if s.stack.penalty is not None]
         self._writer.scalars(row.read(), step)
         self._logged = step
         if self._pictured is None or step - self._pictured >= _LOGS_PER_PICTURE * self._every:
             self._draw()
 
-    def _add_estimates(self, row: Row, record: Step) -> None:
-        estimates = [_measures.estimate_of(work) for work in record.works]
+    def _add_estimates(self, row: Row, works: list[Work], refreshed: bool) -> None:
+        estimates = [_measures.estimate_of(work) for work in works]
         norm = _measures.norm(estimates)
         row.add("progress/estimate_norm", norm)
-        if record.refresh is not None:
+        if refreshed:
             row.add("refresh/full_gradient_norm", norm)
             # After a jump to another snapshot, the last estimate belongs to a distant point.
             if not self._optimizer.estimator.relocates:
@@ -163,7 +176,8 @@ class TensorBoardMonitor:
         steps: dict[str, float | Tensor] = {}
         for work in works:
             stack, kind = work.stack, work.space.kind
-            steps.setdefault(f"step_size/group{stack.group}/{kind.replace(' ', '_')}", work.step)
+            size = work.step.flatten()[0] if isinstance(work.step, Tensor) else work.step
+            steps.setdefault(f"step_size/group{stack.group}/{kind.replace(' ', '_')}", size)
             if kind == "euclidean" and stack.penalty is None:
                 continue
             names = self._names.of_stack(stack)

@@ -50,7 +50,7 @@ class RefreshingOptimizer(RiemannianOptimizer):
 
     def _period_is_over(self) -> bool:
         start = self._progress["period_start"]
-        return start is None or self.steps - start >= (self.period or 0)
+        return start is None or self._clock - start >= (self.period or 0)
 
     def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
         if full_closure is None:
@@ -64,7 +64,7 @@ class RefreshingOptimizer(RiemannianOptimizer):
             return None
         if full_closure is None:
             raise ValueError(
-                f"Step {self.steps + 1} of {type(self).__name__} takes the full gradient, so it "
+                f"Step {self._clock + 1} of {type(self).__name__} takes the full gradient, so it "
                 "needs a full_closure. Pass full_closure=rsto.full_pass(loss_fn, loader) to the "
                 "constructor or to step()."
             )
@@ -73,5 +73,5 @@ class RefreshingOptimizer(RiemannianOptimizer):
     def _advance(self, works: list[Work], refreshed: bool) -> dict[str, Any]:
         progress = super()._advance(works, refreshed)
         if refreshed and self._period_is_over():
-            progress.update(period_start=self.steps, warming_up=False)
+            progress.update(period_start=self._clock, warming_up=False)
         return progress

@@ -57,5 +57,6 @@ class RiemannianAdam(RiemannianOptimizer):
         defaults.update(stabilize=stabilize, weight_decay=weight_decay, max_grad_norm=max_grad_norm)
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
 
-    def _refuse_fused(self) -> None:
-        warnings.warn("fused=True has no effect: there are no compiled kernels.", stacklevel=2)
+    def _cannot_fuse(self, message: str) -> None:
+        # Programs that were written for geoopt pass fused=True, which it ignores.
+        warnings.warn(f"{message} The step runs eagerly.", stacklevel=2)

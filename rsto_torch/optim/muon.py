@@ -104,6 +104,6 @@ class RiemannianMuon(RiemannianOptimizer):
             return self.estimator, _TURNING
         return _PLAIN, RULES["adam"]
 
-    def _step_size(self, store: StackState, group: dict[str, Any]) -> float:
+    def _step_size(self, store: StackState, group: dict[str, Any]) -> Any:
         scale = 1.0 if store.stack.geometry.space.fixes_norm else group["euclidean_scale"]
-        return float(group["lr"]) * scale
+        return super()._step_size(store, group) * scale

@@ -86,12 +86,12 @@ class RSRM(RiemannianOptimizer):
                 stacklevel=2,
             )
 
-    def _step_size(self, store: StackState, group: dict[str, Any]) -> float:
-        return float(group["lr"]) / (store.count + 1) ** group["lr_power"]
+    def _step_size(self, store: StackState, group: dict[str, Any]) -> Any:
+        return super()._step_size(store, group) / (store.count + 1) ** group["lr_power"]
 
     def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
         if not self.estimator.paired:
             return super()._refresh(plan, full_closure)
-        if self.steps > 0:
+        if self._clock > 0:
             return None
         return self.full_closure if full_closure is None else full_closure

@@ -98,7 +98,7 @@ class RSVRG(RefreshingOptimizer):
         if refresh is None and estimator.relocates:
             # This step starts at iterate number "position" of 1, ..., period.
             start = self._progress["period_start"]
-            position = self.steps - start
+            position = self._clock - start
             drawn = random.Random(f"{self._progress['seed']} {start}").randint(1, self.period or 1)
             estimator.keep = position == drawn if estimator.snapshot == "random" else position > 0
         return refresh

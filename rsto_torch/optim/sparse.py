@@ -3,7 +3,8 @@
 from typing import Any
 
 from rsto_torch.optim._step import rows
-from rsto_torch.optim._step.work import Reading, Step
+from rsto_torch.optim._step.read import read
+from rsto_torch.optim._step.work import Step
 from rsto_torch.optim.adam import RiemannianAdam
 from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.rsgd import RSGD
@@ -27,11 +28,12 @@ class _ByRows(RiemannianOptimizer):
             plan.alone.update(sparse)
             self._replan()
         step.readings = [
-            Reading.of(store)
-            if (gradient := sparse.get(id(store.stack.params[0]))) is None
-            else rows.reading_of(store, plan, gradient)
+            rows.reading_of(store, plan, sparse[id(store.stack.params[0])])
             for store in plan.states
+            if id(store.stack.params[0]) in sparse
         ]
+        dense = [store for store in plan.states if id(store.stack.params[0]) not in sparse]
+        read(step, dense, self._method, self._step_size)
 
 
 class SparseRiemannianAdam(_ByRows, RiemannianAdam):

@@ -180,6 +180,16 @@ class Newton:
             best = torch.minimum(best, point.error)
         return Outcome(point.multiplier, point.move, iterations, active, count, remaining)
 
+    def run_blind(self, start: Tensor, steps: int) -> Point:
+        """So many whole steps, with no read. Returns the best point that each matrix has seen."""
+        best = point = self.evaluate(start)
+        for count in range(1, steps + 1):
+            damping = (point.error / point.size).clamp_(16 * self.eps, 1e-2)
+            point = self.evaluate(point.multiplier - self.correction(point, damping, count))
+            worse = point.error > best.error
+            best = Point(*(torch.where(worse, a, b) for a, b in zip(best, point, strict=True)))
+        return best
+
     def polish(self, multiplier: Tensor) -> tuple[Tensor, Tensor]:
         """Return the move, and whether it meets `tol`, after one last Newton step on the move.
 

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rsto_torch.prox._dual import EntryDual, dual_of
+from rsto_torch._native import kernels, threads
+from rsto_torch.prox._dual import Dual, EntryDual, dual_of
 from rsto_torch.prox._interior import interior_point
 from rsto_torch.prox._newton import Newton, Outcome
-from rsto_torch.prox._penalties import Penalty, Step
+from rsto_torch.prox._penalties import L1, Penalty, Step, acts_as
 
 MAX_ITERATIONS = 500
+BLIND_ITERATIONS = 4
+_PATIENCE = 15  # with the plain steps, where the Hessian is dense
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-13}
 # An optimizer retracts the direction at once, which removes a small normal part.
 _OPTIMIZER_TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-13}
@@ -36,19 +39,78 @@ class ProxResult(NamedTuple):
 
 
 def solve(
-    x: Tensor, v: Tensor, step: Step, penalty: Penalty, warm_start: Tensor | None
+    x: Tensor,
+    v: Tensor,
+    step: Step,
+    penalty: Penalty,
+    warm_start: Tensor | None,
+    fused: bool = False,
 ) -> ProxResult:
     """`tangent_prox` for optimizers: `x` is (B, rows, cols), and nothing is checked.
 
     The caller has turned off autograd and reduced precision. A tensor `step` is () or (B, 1, 1).
     If `v` is not finite the whole direction is NaN.
     """
+    if fused and (found := _compiled(x, v, step, penalty, warm_start)) is not None:
+        return found
     result, remaining = solve_quietly(
         x, v, step, penalty, warm_start, _OPTIMIZER_TOLERANCE[x.dtype], MAX_ITERATIONS
     )
     if remaining > 0:
         warn_unconverged(remaining, len(x), penalty, "Lower lr, gamma or the penalty's weight")
     return result
+
+
+def _compiled(
+    x: Tensor, v: Tensor, step: Step, penalty: Penalty, warm_start: Tensor | None
+) -> ProxResult | None:
+    """The plain Newton steps for L1, matrix by matrix. The few that they leave are solved again."""
+    count, p = len(x), min(x.shape[1:])
+    if not (isinstance(penalty, L1) and acts_as(penalty, L1)) or p > Dual.dense_limits[0]:
+        return None
+    direction, multiplier = torch.empty_like(x), x.new_empty(count, p, p)
+    steps, iterations, active = x.new_empty(3, count, 1, 1).unbind()
+    steps[:] = step
+    tall = [a if x.shape[1] >= x.shape[2] else a.mT for a in (x, direction, v)]
+    numbers = penalty.mu, _OPTIMIZER_TOLERANCE[x.dtype], _PATIENCE, threads()
+    if kernels.newton(*tall, warm_start, multiplier, steps, iterations, active, *numbers) is None:
+        return None
+    result = ProxResult(direction, multiplier, iterations.view(-1).long(), active.view(-1) == 0)
+    if not result.converged.all():
+        hard = ~result.converged
+        again = solve(x[hard], v[hard], steps[hard], penalty, multiplier[hard])
+        direction[hard], multiplier[hard] = again.direction, again.multiplier
+        result.iterations[hard] += again.iterations
+        result.converged[hard] = again.converged
+    return result
+
+
+def solve_blind(
+    x: Tensor, v: Tensor, step: Step, penalty: Penalty, warm_start: Tensor | None
+) -> ProxResult:
+    """`solve` in a fixed number of Newton steps, with no read. A start of zero counts as none.
+
+    The direction is made tangent even if they have not converged.
+    """
+    newton, tall = _plain_newton(x, v, step, penalty, _OPTIMIZER_TOLERANCE[x.dtype])
+    start = newton.cold_start()
+    if warm_start is not None:
+        start = torch.where(warm_start.any((1, 2), keepdim=True), warm_start * step, start)
+    point = newton.run_blind(start, BLIND_ITERATIONS)
+    move = point.move - torch.bmm(point.residual, newton.dual.x)
+    iterations = torch.full((len(x),), BLIND_ITERATIONS, device=x.device)
+    converged = newton.unconverged(point).view(-1) == 0
+    return ProxResult(move.mT if tall else move, point.multiplier / step, iterations, converged)
+
+
+def _plain_newton(
+    x: Tensor, v: Tensor, step: Step, penalty: Penalty, tol: float
+) -> tuple[Newton, bool]:
+    """The iteration on wide matrices, and whether the given ones are tall."""
+    tall = x.shape[1] >= x.shape[2]
+    x, v = (x.mT.contiguous(), v.mT) if tall else (x.contiguous(), v)
+    descent = torch.empty_like(x).copy_(v).mul_(-step)
+    return Newton(dual_of(x, step, penalty, tall, x.dtype), descent, tol, careful=False), tall
 
 
 def warn_unconverged(remaining: float, total: int, penalty: Penalty, fix: str) -> None:
@@ -77,15 +139,11 @@ def solve_quietly(
 
     With `strict`, a residual above `tol` is not excused as rounding error.
     """
-    tall = x.shape[1] >= x.shape[2]
-    if tall:
-        x, v = x.mT, v.mT
-    x = x.contiguous()
-    descent = torch.mul(v, -step, out=torch.empty_like(x))
-    newton = Newton(dual_of(x, step, penalty, tall, x.dtype), descent, tol, careful=False)
+    newton, tall = _plain_newton(x, v, step, penalty, tol)
+    x, v = newton.dual.x, v.mT if tall else v
     start = newton.cold_start() if warm_start is None else warm_start * step
     # Beyond the dense limit the careful steps cost far more, so the plain ones get longer.
-    patience = 40 if newton.triangle is None else 15
+    patience = 40 if newton.triangle is None else _PATIENCE
     multiplier, move, iterations, active, steps, remaining = newton.run(
         start, min(patience, max_iterations)
     )

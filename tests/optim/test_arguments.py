@@ -45,7 +45,7 @@ BAD = {
     "stabilize": [0],
     "euclidean_scale": [-1],
     "maximize": ["yes"],
-    "capturable": [True],
+    "capturable": ["yes"],
     "differentiable": [True],
     "decoupled_weight_decay": ["yes"],
     "foreach": ["yes"],

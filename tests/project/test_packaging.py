@@ -15,6 +15,11 @@ import sys, pathlib, rsto_torch
 for name, module in list(sys.modules.items()):
     if name.split(".")[0] == "rsto_torch":
         assert pathlib.Path(module.__file__).is_relative_to(sys.argv[1]), module.__file__
+try:
+    rsto_torch.RSGD([W], fused=True).step()
+    assert sys.argv[2] == "fused"
+except ValueError as error:
+    assert sys.argv[2] == "eager" and "C++ compiler" in str(error)
 """
 
 
@@ -24,13 +29,13 @@ def run(*command, cwd, **environment):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def pip(verb, *arguments, cwd):
+def pip(verb, *arguments, cwd, **environment):
     # Without isolation the build needs no network; torch depends on setuptools.
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
-    run(sys.executable, "-m", "pip", verb, *flags, *arguments, cwd=cwd)
+    run(sys.executable, "-m", "pip", verb, *flags, *arguments, cwd=cwd, **environment)
 
 
-def install_and_run(requirement, source, directory):
+def install_and_run(requirement, source, directory, way="fused"):
     """Install, compare with the source's modules, and run its README from outside it."""
     site = directory / "site"
     pip("install", "--no-compile", "--target", site, requirement, cwd=directory)
@@ -44,18 +49,23 @@ def install_and_run(requirement, source, directory):
     readme = (source / "README.md").read_text(encoding="utf-8")
     example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
     assert "rsto_torch" in example
-    run(sys.executable, "-c", example + CHECK, site, cwd=directory, PYTHONPATH=str(site))
+    run(sys.executable, "-c", example + CHECK, site, way, cwd=directory, PYTHONPATH=str(site))
 
 
-def test_a_wheel(tmp_path):
+@pytest.mark.parametrize("way", ["fused", "eager"])
+def test_a_wheel(tmp_path, way):
+    """The eager one is built where there is no compiler."""
     source = tmp_path / "source"
     for name in ("rsto_torch", "tests", "benchmarks"):
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copytree(
+            ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", "*.so")
+        )
+    for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    pip("wheel", "--wheel-dir", tmp_path, source, cwd=tmp_path)
+    compilers = {} if way == "fused" else dict.fromkeys(["CC", "CXX"], "no-such-compiler")
+    pip("wheel", "--wheel-dir", tmp_path, source, cwd=tmp_path, **compilers)
     (wheel,) = tmp_path.glob("*.whl")
-    install_and_run(wheel, source, tmp_path)
+    install_and_run(wheel, source, tmp_path, way)
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")

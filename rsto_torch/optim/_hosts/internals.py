@@ -1,11 +1,13 @@
 """torch's private names."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map_only as tree_map_only
 
@@ -16,7 +18,14 @@ no_overrides = torch._C.DisableTorchFunctionSubclass
 no_dispatch: Any = torch._C._DisableTorchDispatch
 #: A decorator that keeps ``torch.compile`` out, without importing it.
 uncompiled: Any = torch._disable_dynamo
-copy_each = torch._foreach_copy_
+copy_each, scale_each, norm_each = torch._foreach_copy_, torch._foreach_mul_, torch._foreach_norm
+fused_adam: Any = torch._fused_adam_
+fused_adamw: Any = torch._fused_adamw_
+fused_sgd: Any = torch._fused_sgd_
+is_dense = torch.ops.aten.is_non_overlapping_and_dense
+set_grad_mode = torch._C._set_grad_enabled
+#: Tells autograd that these tensors have been written to.
+count_writes = torch._C._increment_version
 #: How often a tensor has been written to, other than through ``.data``.
 version = attrgetter("_version")
 
@@ -48,3 +57,30 @@ def load_hooks(optimizer: torch.optim.Optimizer) -> tuple[Iterable[Any], Iterabl
 def is_attachment(name: str) -> bool:
     """Whether an optimizer's attribute holds hooks, or a scheduler's wrapper of ``step``."""
     return name.startswith("_optimizer_") or name == "step"
+
+
+def hooked(step: Callable[..., Any]) -> Any:
+    """torch's wrapper of ``step``, skipped while it has no more to do than run global post-hooks.
+
+    Its label for the profiler costs a quarter of a small step, whether or not one is running.
+    """
+    wrapped, profiler = torch.optim.Optimizer.profile_hook_step(step), torch.autograd.profiler
+
+    @functools.wraps(step)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        optimizer = args[0]
+        if (
+            torch.compiler.is_compiling()
+            or profiler._is_profiler_enabled
+            or _global_optimizer_pre_hooks
+            or optimizer._optimizer_step_pre_hooks
+        ):
+            return wrapped(*args, **kwargs)
+        loss = step(*args, **kwargs)
+        for hooks in (optimizer._optimizer_step_post_hooks, _global_optimizer_post_hooks):
+            for hook in hooks.values():
+                hook(optimizer, args, kwargs)
+        return loss
+
+    vars(wrapper)["hooked"] = True
+    return wrapper

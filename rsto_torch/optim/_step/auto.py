@@ -1,15 +1,21 @@
 """``lr="auto"``: measure each group's gradients, and apply the step that follows from them."""
 
+import functools
+import operator
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from rsto_torch._native import kernels, threads
+from rsto_torch.manifolds._space import Space
 from rsto_torch.optim._distributed.sharding import is_sharded
 from rsto_torch.optim._step import auto_rule as rule
+from rsto_torch.optim._step.auto_rule import Tuning
+from rsto_torch.optim._step.scalars import Scalar, larger, number, quietly, where
 from rsto_torch.optim._step.work import Work, joint
-from rsto_torch.optim.estimators.base import State
 
 
 class AutoStep:
@@ -20,10 +26,10 @@ class AutoStep:
         alarm: Whether some group has long been unable to measure.
     """
 
-    def __init__(self, works: list[Work], tuning: dict[int, State], period: int | None) -> None:
-        self._period = period  # None for RSRM
+    def __init__(self, works: list[Work], tuning: dict[int, Tuning], period: int | None) -> None:
         self.tuning = dict(tuning)
-        self.alarm: Tensor | None = None
+        self.alarm: Any = None
+        self._period = period  # None for RSRM
         self._groups: dict[int, list[Work]] = {}
         for work in works:
             self._groups.setdefault(work.stack.group, []).append(work)
@@ -31,51 +37,113 @@ class AutoStep:
     def propose(self) -> None:
         """Multiply each step by the size found for its group."""
         for index, works in self._groups.items():
-            extent = rule.Extent(*joint(works, _extent).unbind())
-            if index in self.tuning:
-                state, count = self.tuning[index], max(work.sample.count for work in works)
-                if (state["step"].dtype, state["step"].device) != (
-                    extent.size.dtype,
-                    extent.size.device,
-                ):
-                    state = {key: value.to(extent.size) for key, value in state.items()}
-                if paired := [work for work in works if _is_paired(work, self._period)]:
-                    pair = rule.Pair(*joint(paired, _pair).unbind())
-                    state = rule.measure(state, pair, extent, count)
-                state = rule.choose(
-                    state, extent, count, count ** -works[0].group.get("lr_power", 0)
-                )
-            else:
-                state = rule.start(extent)
-            self.tuning[index] = state
-            works[0].watched.append(state["means"] + (extent.length + state["slopes"]))
+            with quietly():
+                extent = rule.Extent(*_totals(works, _extent))
+                state = self.tuning[index] = self._next(works, self.tuning.get(index), extent)
+                means = state["smoothness"] + state["curvature"]
+                works[0].watched.append(means + extent.length + state["slopes"])
             alarm = state["doubt"] > rule.ALARM
-            self.alarm = alarm if self.alarm is None else self.alarm | alarm.to(self.alarm.device)
+            self.alarm = alarm if self.alarm is None else _like(alarm, self.alarm) | self.alarm
             for work in works:
-                step = state["step"].to(work.stack.device, work.stack.dtype.to_real())
-                work.step = (
-                    work.step * step * _graft(work) if _is_reshaped(work) else work.step * step
-                )
+                step = state["step"]
+                if isinstance(step, Tensor):
+                    step = step.to(work.stack.device, work.stack.dtype.to_real())
+                work.step = work.step * step
+                if _is_reshaped(work):
+                    work.step = work.step * _graft(work)
+
+    def _next(self, works: list[Work], state: Tuning | None, extent: rule.Extent) -> Tuning:
+        if state is None:
+            return rule.start(extent)
+        size, step = extent.size, state["step"]
+        if type(step) is not type(size) or (
+            isinstance(size, Tensor) and not _is_beside(step, size)
+        ):
+            state = {key: _like(value, size) for key, value in state.items()}
+        count = _count(works, size)
+        if paired := [work for work in works if _is_paired(work, self._period)]:
+            pair = rule.Pair(*_totals(paired, _pair, size))
+            state = rule.measure(state, pair, extent, count, _eps(works))
+        state = rule.choose(state, extent, count, count ** -works[0].group.get("lr_power", 0))
+        if isinstance(count, Tensor):  # the first step may have been dropped on the device
+            return {key: where(count == 1, v, state[key]) for key, v in rule.start(extent).items()}
+        return state
 
     def review(self, every: list[Work], full_loss: Any) -> None:
         """Once the moves are known, learn from a refresh how the last period went."""
         if self._period is None:
             return
-        level = _level(every, full_loss)
+        level = None if full_loss is None else _level(every, full_loss)
         for index, works in self._groups.items():
-            state, multiplier = self.tuning[index], float(works[0].group["lr"])
+            state = self.tuning[index]
+            multiplier = works[0].group["lr"]
+            multiplier = multiplier if works[0].group["capturable"] else float(multiplier)
             step = multiplier * state["step"]
             if works[0].sample.full_gradient is not None:
-                before = state["gain"]
-                if known := [work for work in works if work.estimator.anchor in work.reading.state]:
-                    advance, distance = joint(known, _progress).unbind()
-                    pace = torch.where(step > 0, advance / step, 0)
-                    state = rule.review(state, pace, distance, multiplier)
-                if level is not None:
-                    state = rule.restrain(state, level.to(before), before)
+                with quietly():
+                    state = _reviewed(works, state, step, multiplier, level)
                 for work in works:
                     work.state[work.estimator.anchor] = work.space.point
             self.tuning[index] = {**state, "elapsed": state["elapsed"] + step}
+
+
+def _reviewed(
+    works: list[Work], state: Tuning, step: Scalar, multiplier: Scalar, level: Tensor | None
+) -> Tuning:
+    before = state["gain"]
+    if known := [work for work in works if work.estimator.anchor in work.reading.state]:
+        advance, distance = _totals(known, _progress, before)
+        state = rule.review(state, where(step > 0, advance / step, 0.0), distance, multiplier)
+    if level is not None:
+        state = rule.restrain(state, _like(level, before), before, _eps(works))
+    return state
+
+
+def _is_beside(first: Tensor, second: Tensor) -> bool:
+    return (first.dtype, first.device) == (second.dtype, second.device)
+
+
+def _like(value: Scalar, other: Scalar) -> Scalar:
+    if isinstance(other, Tensor):
+        return value.to(other) if isinstance(value, Tensor) else other.new_full((), value)
+    return value if type(value) is type(other) else type(other)(float(value))
+
+
+def _eps(works: list[Work]) -> float:
+    return min([torch.finfo(work.stack.dtype).eps for work in works])
+
+
+def _count(works: list[Work], like: Scalar) -> Scalar:
+    counts: list[Any] = [work.sample.count for work in works]
+    if not isinstance(counts[0], Tensor):
+        return max(counts)
+    return functools.reduce(larger, [count.max().to(like) for count in counts])
+
+
+def _totals(
+    works: list[Work], measure: Callable[[Work], Sequence[Scalar]], like: Scalar = None
+) -> Sequence[Scalar]:
+    """Sums over stacks: as floats where the kernels run, and otherwise without a read."""
+    if not isinstance(like, Tensor) and all([work.stack.on_host for work in works]):
+        sums = list(map(float, measure(works[0])))
+        for work in works[1:]:
+            sums = list(map(operator.add, sums, map(float, measure(work))))
+        return list(map(number, sums))
+
+    def stacked(work: Work) -> Tensor:
+        like = work.space.point.real.new_empty(())
+        return torch.stack([_like(value, like) for value in measure(work)])
+
+    totals = joint(works, stacked)
+    return (totals if like is None else totals.to(like)).unbind()
+
+
+def _dot(work: Work, first: Tensor, second: Tensor) -> Scalar:
+    if work.stack.on_host and not work.space.metric_varies:
+        found = kernels.dot(first, second, threads())
+        if found is not None:
+            return found
+    return work.space.dot(first, second)
 
 
 def _level(works: list[Work], loss: Any) -> Tensor | None:
@@ -117,17 +185,21 @@ def _graft(work: Work) -> Tensor:
     return (space.dot(work.estimate, work.estimate) / length.clamp_min(1)).sqrt()
 
 
-def _extent(work: Work) -> Tensor:
+def _extent(work: Work) -> Sequence[Scalar]:
     """The entries of a `rule.Extent`."""
     space = work.space
     vector = work.estimate if _is_reshaped(work) else _scaled(work, work.direction.vector)
-    size, length = space.size(), space.dot(vector, vector)
+    # The size of a flat or spherical point is its own length.
+    size = _dot(work, space.point, space.point) if type(space).size is Space.size else space.size()
+    length = _dot(work, vector, vector)
     if work.stack.penalty is not None:
         # The penalty pulls too, even where the loss does not.
         value = work.stack.penalty(_as_given(work)).sum().nan_to_num(posinf=0)
-        length = length + _scaled(work, value / size.clamp_min(1).sqrt()).square().mean()
+        length = (
+            length + _scaled(work, value / _like(size, value).clamp_min(1).sqrt()).square().mean()
+        )
     gradient = _scaled(work, _batch_gradient(work))
-    return torch.stack([size, length, space.dot(gradient, gradient)])
+    return size, length, _dot(work, gradient, gradient)
 
 
 def _as_given(work: Work) -> Tensor:
@@ -137,8 +209,7 @@ def _as_given(work: Work) -> Tensor:
 
 def _batch_gradient(work: Work) -> Tensor:
     """Where the norm is fixed the Euclidean one, which costs nothing and is no shorter."""
-    embedded = work.space.fixes_norm
-    return work.sample.gradient if embedded else work.sample.riemannian
+    return work.sample.gradient if work.space.fixes_norm else work.sample.riemannian
 
 
 def _is_paired(work: Work, period: int | None) -> bool:
@@ -146,7 +217,7 @@ def _is_paired(work: Work, period: int | None) -> bool:
     return sample.reference is not None and (sample.reference_gradient is not None or period == 1)
 
 
-def _pair(work: Work) -> Tensor:
+def _pair(work: Work) -> Sequence[Scalar]:
     """The entries of a `rule.Pair`. With a period of 1, two full gradients make the pair."""
     sample, space, divisor = work.sample, work.space, work.direction.divisor
     assert sample.reference is not None
@@ -157,15 +228,15 @@ def _pair(work: Work) -> Tensor:
     gradient = sample.gradient if sample.full_gradient is None else sample.full_gradient
     change = space.gradient_plus(gradient, old, -1.0, sample.reference)
     back = space.towards(sample.reference.point)
-    distance = space.dot(back, back)
-    run = distance if divisor is None else space.dot(back, back * divisor)
-    rise = space.dot(change, _scaled(work, change))
-    whole = space.dot(_batch_gradient(work), _scaled(work, _batch_gradient(work)))
-    return torch.stack([rise, -space.dot(change, back), run, distance, whole])
+    distance = _dot(work, back, back)
+    run = distance if divisor is None else _dot(work, back, back * divisor)
+    rise = _dot(work, change, _scaled(work, change))
+    batch = _batch_gradient(work)
+    whole = _dot(work, batch, _scaled(work, batch))
+    return rise, -_dot(work, change, back), run, distance, whole
 
 
-def _progress(work: Work) -> Tensor:
+def _progress(work: Work) -> Sequence[Scalar]:
     """<this move, the last period's whole move>, and the squared length of the latter."""
-    space = work.space
-    back = space.towards(work.reading.state[work.estimator.anchor])
-    return torch.stack([-work.scale * space.dot(work.move, back), space.dot(back, back)])
+    back = work.space.towards(work.reading.state[work.estimator.anchor])
+    return -work.scale * _dot(work, work.move, back), _dot(work, back, back)

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
@@ -43,6 +44,22 @@ def save(state_dict: Saved, header: Saved) -> Saved:
     state = {key: _copied(entries) for key, entries in state_dict["state"].items()}
     saved = {"state": state, "param_groups": groups, "format_version": FORMAT_VERSION}
     return {**state_dict, **saved, **header}
+
+
+def number(value: Any) -> Any:
+    """A count as Python's, wherever it is kept."""
+    return int(value) if isinstance(value, Tensor) else plain(value)
+
+
+def saved_tuning(tuning: dict[int, Any]) -> dict[int, Any]:
+    """What ``lr="auto"`` has measured, as tensors of its own."""
+    return {
+        index: {
+            key: value.clone() if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
+            for key, value in state.items()
+        }
+        for index, state in tuning.items()
+    }
 
 
 def _is_object(key: str, value: Any) -> bool:

@@ -4,9 +4,8 @@ Thousands of them can then be read and advanced without one tensor operation.
 """
 
 from array import array
-from collections import deque
 from itertools import repeat
-from operator import getitem, setitem
+from operator import getitem
 from typing import Any
 
 import torch
@@ -50,5 +49,6 @@ def all_equal(cells: list[Cell], count: int) -> bool:
 
 def set_all(cells: list[Cell], count: int) -> bool:
     """Write a number into these, and say whether the next will fit too."""
-    deque(map(setitem, cells, repeat(0), repeat(count)), maxlen=0)
+    for cell in cells:
+        cell[0] = count
     return count != _FLOAT32_LIMIT

@@ -1,5 +1,8 @@
 """Estimate: from each stack's gradients to its estimator's vector."""
 
+import copy
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,6 +10,7 @@ from rsto_torch.optim._step.groups import Group
 from rsto_torch.optim._step.stack import Gathered, Stack
 from rsto_torch.optim._step.work import Reading, Work
 from rsto_torch.optim.estimators import Estimator, Sample
+from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules import Rule
 
 # A projection leaves about this many roundings of the normal part that it removes.
@@ -17,7 +21,7 @@ def estimate(
     reading: Reading,
     group: Group,
     method: tuple[Estimator, Rule],
-    size: float,
+    size: float | Tensor,
     refreshed: bool,
     watched: bool,
     start: Tensor | None,
@@ -48,10 +52,24 @@ def estimate(
 
     work = Work(reading, stack, group, sample, estimator, rule, size, space, origin)
     work.estimate, changes = estimator.update(sample, state, group)
+    if state and isinstance(sample.count, Tensor) and not estimator.starts_at_zero(group):
+        changes = _unless_first(work, changes)
     work.state = {**(estimator.forget(state) if refreshed else state), **changes}
     if refreshed:
         work.watched.append(gradient)
     return work
+
+
+def _unless_first(work: Work, changes: State) -> State:
+    """Where the count is on the device, a state may be there before the first good step."""
+    sample = copy.copy(work.sample)
+    sample.reference = sample.reference_gradient = None
+    estimate, first = work.estimator.update(sample, {}, work.group)
+    is_first = torch.as_tensor(sample.count == 1)
+    if estimate is not work.estimate:
+        work.estimate = torch.where(is_first, estimate, work.estimate)
+    both = {key: torch.where(is_first, first[key], changes[key]) for key in first if key in changes}
+    return {**changes, **both}
 
 
 def _prepared(gathered: Gathered | None, point: Tensor, maximize: bool, decay: float) -> Tensor:
@@ -62,8 +80,8 @@ def _prepared(gathered: Gathered | None, point: Tensor, maximize: bool, decay: f
     return torch.add(gradient, point, alpha=decay) if decay else gradient
 
 
-def _noise(stack: Stack, count: int) -> float:
+def _noise(stack: Stack, count: Any) -> float:
     """The share of a normal gradient that rounding can turn into a tangent one."""
     # Until our first retraction, a float64 point may be only a float32 one that has been cast.
-    dtype = torch.float32 if count == 1 else stack.dtype
+    dtype = torch.float32 if isinstance(count, int) and count == 1 else stack.dtype
     return max(_ROUNDINGS * torch.finfo(dtype).eps, torch.finfo(stack.storage_dtype).eps)

@@ -66,7 +66,8 @@ def collect(step: Step, wrapping: Wrapping | None) -> None:
     if complete:
         return
     step.readings = []
-    if all(reading.gradient is None for reading in readings) and _is_skipped(step, wrapping):
+    lacking = not step.in_place and all(reading.gradient is None for reading in readings)
+    if lacking and _is_skipped(step, wrapping):
         return
     for whole in readings:
         parts = _parts(whole)

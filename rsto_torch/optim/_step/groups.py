@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch import _native
+from rsto_torch._native.spaces import has_kernels
 from rsto_torch._slots import Origin
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.manifolds._space import Geometry, Space
@@ -148,6 +150,20 @@ def check_parameter(group: Group, parameter: Tensor) -> None:
             )
     elif (manifold := manifold_in(group, parameter)) is not None:
         check_kind(parameter, manifold)
+
+
+def why_not_fused(group: Group, parameter: Tensor) -> str | None:
+    """Why no compiled kernel, ours or torch's, can step a parameter of this kind."""
+    geometry, device = geometry_in(group, parameter), parameter.device.type
+    if geometry.space is Space and device == "cuda":
+        return None
+    if _native.kernels is None:
+        return _native.missing
+    if device != "cpu":
+        return f"it is on {device!r}, and the kernels for it are for the CPU"
+    if geometry.space is not Space and (parameter.is_complex() or not has_kernels(geometry)):
+        return f"none is written for {parameter.dtype} on the {manifold_in(group, parameter)}"
+    return None
 
 
 def bind_penalty(group: Group, parameter: Tensor, geometry: Geometry) -> Any:

@@ -1,6 +1,7 @@
 """torch's optimizer interface, apart from ``step``: groups, state and checkpoints."""
 
 import copy
+import itertools
 import math
 import warnings
 import weakref
@@ -17,15 +18,19 @@ from rsto_torch.manifolds._validate import fault, has_values, on_manifold
 from rsto_torch.optim._distributed.sharding import is_divided
 from rsto_torch.optim._hosts import internals, lightning, zero
 from rsto_torch.optim._replay.closures import Caller, Closure
-from rsto_torch.optim._step import checkpoint, groups, imports, version1
+from rsto_torch.optim._step import captured, checkpoint, groups, imports, version1
 from rsto_torch.optim._step.edits import SLACK
 from rsto_torch.optim._step.groups import Group
-from rsto_torch.optim._step.options import SHARED, WHOLE_OPTIMIZER, check, plain
+from rsto_torch.optim._step.options import SHARED, WHOLE_OPTIMIZER, check
 from rsto_torch.optim._step.plan import Plan
 from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim.estimators import Estimator
 from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules import RULES, Rule, rule_options
+
+#: Each optimizer by its key, which a compiled graph can hold where it cannot hold the object.
+LIVING: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
+_numbers = itertools.count()
 
 
 class OptimizerInterface(torch.optim.Optimizer):
@@ -39,6 +44,8 @@ class OptimizerInterface(torch.optim.Optimizer):
     _method_name: str  # the name in checkpoints, which a user's subclass keeps
     _imports: str | None = None  # the method of torch and geoopt whose state it can go on from
     _owner: Any  # a weak reference to the ZeroRedundancyOptimizer around this one
+    _observing: bool  # whether a monitor is going to log the next step
+    _pending: Any  # a compiled step, between its closures and its update
     _record: Any  # the last step, kept only while a monitor watches
 
     def __init_subclass__(cls) -> None:
@@ -61,7 +68,9 @@ class OptimizerInterface(torch.optim.Optimizer):
         """Set what a copy need not carry over."""
         self._plan, self._caller = Plan(learnt), Caller()
         self._checked: list[Group] = []  # a copy of each group, as it was last checked
-        self._built = True
+        self._built, self._observing, self._pending = True, False, None
+        self._key = str(next(_numbers))
+        LIVING[self._key] = self
         self._owner, self._watchers, self._record = None, 0, None
 
     @property
@@ -82,12 +91,12 @@ class OptimizerInterface(torch.optim.Optimizer):
     @property
     def steps(self) -> int:
         """The number of completed steps, since the state was last empty."""
-        return self._progress["steps"] if self.state else 0
+        return int(self._progress["steps"]) if self.state else 0
 
     @property
     def skipped_steps(self) -> int:
         """The number of steps dropped by ``on_nonfinite="skip"``."""
-        return self._progress["skipped_steps"]
+        return int(self._progress["skipped_steps"])
 
     @property
     def closure_calls(self) -> int:
@@ -134,6 +143,7 @@ class OptimizerInterface(torch.optim.Optimizer):
         group = {**self._group_defaults(), **param_group, **self._read_lr(param_group), **listed}
         self._check_group(group)
         self._check_params(group)
+        self._check_fused(group)
         groups.report_near_misses(param_group, self._group_defaults(), type(self).__name__)
         param_group.update(group)
         self.param_groups.append(param_group)
@@ -165,8 +175,6 @@ class OptimizerInterface(torch.optim.Optimizer):
     def _check_group(self, group: Group) -> None:
         name = type(self).__name__
         groups.check_options(group, {**self.defaults, **self._group_defaults()}, name)
-        if group["fused"]:
-            self._refuse_fused()
         joint = group["max_grad_norm"] is not None and "max_grad_norm"
         if self._owner and (cause := self.estimator.paired and "its second gradient" or joint):
             raise ValueError(
@@ -175,8 +183,14 @@ class OptimizerInterface(torch.optim.Optimizer):
                 "torch.nn.utils.clip_grad_norm_, or shard with fully_shard."
             )
 
-    def _refuse_fused(self) -> None:
-        raise ValueError("fused=True needs compiled kernels, and there are none. Leave it at None.")
+    def _check_fused(self, group: Group) -> None:
+        for p in group["params"] if group["fused"] else ():
+            if not is_lazy(p) and (cause := groups.why_not_fused(group, p)):
+                name = groups.names([*self.param_groups, group], self.defaults.get("model"))[p]
+                return self._cannot_fuse(f"fused=True has no kernel for {name}, since {cause}.")
+
+    def _cannot_fuse(self, message: str) -> None:
+        raise ValueError(f"{message} Leave fused at None, which uses kernels where they apply.")
 
     def _check_params(self, group: Group) -> None:
         params = [p for p in group["params"] if not is_lazy(p)]
@@ -202,16 +216,19 @@ class OptimizerInterface(torch.optim.Optimizer):
         checked = self._checked
         if len(checked) != len(self.param_groups):
             checked[:] = [*checked, *({} for _ in self.param_groups)][: len(self.param_groups)]
-        for group, before in zip(self.param_groups, checked, strict=True):
+        for index, group in enumerate(self.param_groups):
+            before = checked[index]
             lr = before["lr"] = group.get("lr")
             if len(group) != len(before) or not all(map(is_, group.values(), before.values())):
                 defaults = self._group_defaults()
                 self._check_group({**defaults, **group})
+                if not before.get("fused"):
+                    self._check_fused({**defaults, **group})
                 groups.report_near_misses(group.keys() - before, defaults, type(self).__name__)
                 group.update({**defaults, **group})
                 before.clear()
                 before.update(group)
-            elif not (type(lr) is float and 0 <= lr < math.inf):
+            elif not (type(lr) is float and 0 <= lr < math.inf) and not _stays_on_device(group):
                 check(lr=lr)
 
     def _current_plan(self) -> Plan:
@@ -232,8 +249,17 @@ class OptimizerInterface(torch.optim.Optimizer):
         }
         tuning = {new: self._tuning[old] for new, old in origins.items() if old in self._tuning}
         self._set_tuning(dict(sorted(tuning.items())))
-        if not begun and self._progress["steps"]:
+        if not begun and (isinstance(steps := self._progress["steps"], torch.Tensor) or steps):
+            self._progress.pop("attempts", None)
             self._progress.update(self._new_progress())
+        device = plan.states[0].stack.device if plan.capturable and plan.states else None
+        captured.move_counters(self._progress, device, self.estimator.paired)
+        if plan.capturable:
+            try:
+                captured.check(plan, self.estimator, self._progress, self.param_groups)
+            except ValueError:
+                plan.expire()
+                raise
 
     def _set_tuning(self, tuning: dict[int, State]) -> None:
         # In place, since ``self`` may be Lightning's wrapper, which only shares our objects.
@@ -252,14 +278,16 @@ class OptimizerInterface(torch.optim.Optimizer):
             self.state.update(aside)
 
     def _save(self: Any, state_dict: dict[str, Any]) -> dict[str, Any]:
-        cleared = self._progress["steps"] != self.steps
+        cleared = not self.state and bool(self._progress["steps"])
         progress = {**self._progress, **(self._new_progress() if cleared else {})}
+        if cleared:
+            progress.pop("attempts", None)
         header = {
             "optimizer": self._method_name,
             "parameters": checkpoint.describe(self.param_groups),
             "entries": sorted(self._plan.learnt),
-            "progress": {key: plain(value) for key, value in progress.items()},
-            "tuning": {} if cleared else dict(self._tuning),
+            "progress": {key: checkpoint.number(value) for key, value in progress.items()},
+            "tuning": {} if cleared else checkpoint.saved_tuning(self._tuning),
         }
         return checkpoint.save(state_dict, header)
 
@@ -294,7 +322,16 @@ class OptimizerInterface(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch, leave out hooks and what schedulers have attached.
-        aids = ("_plan", "_caller", "_checked", "_built", "_owner", "_watchers", "_record")
+        aids: tuple[str, ...] = (
+            "_plan",
+            "_caller",
+            "_checked",
+            "_built",
+            "_owner",
+            "_watchers",
+            "_record",
+        )
+        aids += ("_observing", "_pending", "_key")
         kept = {
             k: v for k, v in vars(self).items() if not (k in aids or internals.is_attachment(k))
         }
@@ -309,6 +346,10 @@ class OptimizerInterface(torch.optim.Optimizer):
             self._checked = [dict(group) for group in state["param_groups"]]
             self._plan.restart(list(self._plan.learnt))
         super().__setstate__(state)
+
+
+def _stays_on_device(group: Group) -> bool:
+    return group["capturable"] and isinstance(group["lr"], torch.Tensor)
 
 
 def _complete(defaults: dict[str, Any], options: dict[str, Any], name: str) -> dict[str, Any]:

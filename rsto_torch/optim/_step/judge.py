@@ -1,6 +1,8 @@
 """Judge: whether a step is good, in one read from the device, and if not, why."""
 
+import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,36 +12,56 @@ from rsto_torch.optim._distributed.sharding import summed
 from rsto_torch.optim._step.work import Step, Work
 
 
-def is_good(step: Step) -> bool:
-    """Whether every strain is below 1, on every rank that must decide alike."""
-    strains, plan = [], step.plan
+def worst_strain(step: Step) -> Tensor | float:
+    """The largest strain, or NaN, over every rank that must decide alike. It reads nothing."""
+    strains = [batch.strain for batch in step.in_place]
     for work in step.works:
         strains += _strains(work)
-    if len(strains) == 1:
-        worst = strains[0]
-    elif strains:
-        device = strains[0].device
-        worst = torch.stack([s if s.device == device else s.to(device) for s in strains]).max()
-    elif plan.partial:  # the other ranks may have gradients, and wait for this one's verdict
-        worst = torch.zeros(())
+    on_host, tensors, plan = 0.0, [], step.plan
+    for strain in strains:
+        if isinstance(strain, Tensor):
+            tensors.append(strain)
+        elif not strain < 1:
+            on_host = math.nan
+    groups = (plan.mesh_groups if strains else []) or plan.partial
+    if not (tensors or groups):
+        return on_host
+    # A rank without gradients must still answer, since the others wait for its verdict.
+    worst = tensors[0] if tensors else torch.zeros(())
+    if len(tensors) > 1:
+        device = worst.device
+        worst = torch.stack([s if s.device == device else s.to(device) for s in tensors]).max()
+    worst = worst + on_host if on_host else worst
+    return summed((~(worst < 1)).float(), groups) if groups else worst
+
+
+def is_good(step: Step) -> bool:
+    """Whether every strain is below 1."""
+    worst, alarm = worst_strain(step), step.alarm
+    if isinstance(worst, Tensor) and isinstance(alarm, Tensor):  # it travels as the sign
+        value = torch.where(alarm.to(worst.device), -1 - worst, worst).item()
+        good, alarm = -2 < value < 1, value < 0
     else:
-        return True
-    if groups := plan.mesh_groups or plan.partial:
-        worst = summed((~(worst < 1)).float(), groups)
-    if step.alarm is not None:  # it travels as the sign
-        worst = torch.where(step.alarm.to(worst.device), -1 - worst, worst)
-    value = worst.item()
-    if -2 < value < 0 and "alarm" not in plan.reported:
+        good = float(worst) < 1
+    if good and alarm and "alarm" not in step.plan.reported:
         _warn_unmeasurable()
-        plan.reported.add("alarm")
-    return -2 < value < 1
+        step.plan.reported.add("alarm")
+    return good
 
 
-def _strains(work: Work) -> list[Tensor]:
-    strains = list(map(nonfinite, work.watched))
-    if work.stack.storage_dtype == torch.float16:
+def _strains(work: Work) -> list[Any]:
+    strain = work.strain
+    strains = [] if strain is None else [strain]
+    if isinstance(strain, Tensor) and strain.ndim:
+        strains = [strain.max()]
+    for value in work.watched:
+        if isinstance(value, Tensor):
+            strains.append(nonfinite(value))
+        else:
+            strains.append(0.0 if math.isfinite(value) else math.nan)
+    if work.stack.storage_dtype is torch.float16:
         strains.append(nonfinite(work.point.half().float()))
-    return strains if work.strain is None else [work.strain, *strains]
+    return strains
 
 
 def _warn_unmeasurable() -> None:

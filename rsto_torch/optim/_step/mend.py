@@ -5,8 +5,10 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
+from rsto_torch.manifolds._linalg import gram_distance
 from rsto_torch.manifolds._validate import fault, has_values, on_manifold
 from rsto_torch.optim._step.edits import SLACK
+from rsto_torch.optim._step.retract import strained
 from rsto_torch.optim._step.work import Step
 
 
@@ -14,7 +16,7 @@ def mend(step: Step) -> None:
     """Look at those that have been written to, or whose curvature another optimizer learns."""
     plan = step.plan
     if suspects := plan.edits.suspects():
-        mend_these(step, suspects)
+        _mend_these(step, suspects)
         plan.edits.vouch()  # undoing the step writes to them, which makes them suspect again
     for manifold, curvatures in plan.curvatures.items():
         if not all(curvature in plan.geometries for curvature in curvatures):
@@ -22,7 +24,21 @@ def mend(step: Step) -> None:
                 _project(step, parameter, slack=0.0)
 
 
-def mend_these(step: Step, params: Iterable[Tensor]) -> bool:
+def mend_strained(step: Step) -> bool:
+    """Look at those whose retraction has strained, as it does after a write through ``.data``."""
+    suspects: list[Tensor] = []
+    for work in step.works:
+        stack, strain = work.stack, work.strain
+        if isinstance(strain, Tensor) and strain.ndim:
+            chosen = strained(strain)
+            far = chosen[gram_distance(work.space.point[chosen]) > SLACK]
+            suspects += [stack.params[i] for i in (far // stack.layout.batch).unique().tolist()]
+        elif strain is not None and not strain < 1:
+            suspects += stack.params
+    return _mend_these(step, suspects)
+
+
+def _mend_these(step: Step, params: Iterable[Tensor]) -> bool:
     """Move each of these that is far off to its nearest point. Returns whether there was one."""
     plan, mended = step.plan, False
     for parameter in params:

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch.manifolds._validate import has_values
+
 #: The options of every optimizer's groups, with their defaults.
 SHARED = {
     "weight_decay": 0.0,
@@ -60,7 +62,8 @@ REQUIREMENTS: dict[str, Requirement] = {
     **dict.fromkeys(("momentum", "beta"), _DECAY),
     **dict.fromkeys(("nesterov", "amsgrad", "normalize", "bias_correction", "auto_lr"), _FLAG),
     **dict.fromkeys(("one_pass", "sgd_first_period", "maximize", "decoupled_weight_decay"), _FLAG),
-    **dict.fromkeys(("capturable", "differentiable"), _one_of(False)),
+    "capturable": _FLAG,
+    "differentiable": _one_of(False),
     **dict.fromkeys(("foreach", "fused"), _one_of(None, False, True)),
     **dict.fromkeys(
         ("period", "stabilize"), _optional((lambda v: _whole(v) and v >= 1, "an integer from 1"))
@@ -84,6 +87,8 @@ REQUIREMENTS: dict[str, Requirement] = {
 def check(**options: Any) -> None:
     """Raise ``ValueError`` for the first option whose value is not allowed."""
     for name, value in options.items():
+        if isinstance(value, Tensor) and value.numel() == 1 and not has_values(value):
+            continue
         if name in REQUIREMENTS and not REQUIREMENTS[name][0](value):
             raise ValueError(f"{name}={value!r} is not valid: it must be {REQUIREMENTS[name][1]}.")
 

@@ -1,21 +1,24 @@
 """Plan: sort an optimizer's parameters into stacks, and keep them sorted."""
 
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable
 from itertools import chain
-from operator import attrgetter, is_
+from operator import is_
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from rsto_torch._native import kernels, spaces
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.manifolds._validate import has_values
 from rsto_torch.optim._distributed import sharding
-from rsto_torch.optim._hosts.internals import no_overrides
 from rsto_torch.optim._step import counts
+from rsto_torch.optim._step.device_state import DeviceState
 from rsto_torch.optim._step.edits import Edits
 from rsto_torch.optim._step.groups import (
     Group,
@@ -25,7 +28,7 @@ from rsto_torch.optim._step.groups import (
     manifold_in,
     names,
 )
-from rsto_torch.optim._step.stack import Stack, is_trainable
+from rsto_torch.optim._step.stack import Shortcut, Stack, is_trainable
 from rsto_torch.optim._step.state import NO_ENTRIES, Owns, StackState, States, misfit, own_tensors
 from rsto_torch.optim._step.ties import Ties
 from rsto_torch.optim.estimators import Estimator
@@ -33,9 +36,11 @@ from rsto_torch.optim.rules import Rule
 
 Method = Callable[[Stack, Group], tuple[Estimator, Rule]]
 
-_SETTINGS = ("manifold", "prox", "precondition", "auto_lr")
-_TRAITS = attrgetter("dtype", "shape", "requires_grad")
-_DEVICE = attrgetter("device")
+_SETTINGS = ("manifold", "prox", "precondition", "auto_lr", "fused", "capturable")
+# From so many entries on, stacking a parameter with others would only cost memory. A stack holds
+# at most 64 times as many.
+_LARGE = {"cpu": 2**16}
+_LARGE_ON_AN_ACCELERATOR = 2**22
 
 
 class Plan:
@@ -70,13 +75,12 @@ class Plan:
         self.partial: list[Any] = []
         self.alone: set[int] = set()
         self.reported: set[Hashable] = set()
+        self.capturable = self.has_large = False
         self.edits, self.ties = Edits(), Ties([])
         self._cells: counts.Cells = {}
         self._repack = False
         self._former: set[int] = set()
         self._params: list[Tensor] = []
-        self._materialised: list[Tensor] = []
-        self._place: Callable[[Tensor], Any] = _DEVICE
         self._signature: list[Any] | None = None
 
     def name(self, parameter: Tensor) -> str:
@@ -99,13 +103,7 @@ class Plan:
         signature: list[Any] = []
         for group in groups:
             signature += (id(group), len(group["params"]), *map(group.get, _SETTINGS))
-        params = self._materialised
-        signature += map(type, self.lazy)
-        with no_overrides():
-            signature += chain.from_iterable(map(_TRAITS, params))
-            signature += map(self._place, params)
-            signature += [p.__dict__.get("manifold") for p in params]
-        return signature
+        return signature + list(map(type, self.lazy)) if self.lazy else signature
 
     def expire(self) -> None:
         """Have the stacks built again."""
@@ -132,10 +130,8 @@ class Plan:
         addressable = {id(p): p for p in params if _has_address(p)}
         self.ties = Ties([p for p in addressable.values() if p.numel()])
         self._former.update(map(id, self._params))
-        self._params, self._materialised = params, [p for p in params if not is_lazy(p)]
-        self._place = (
-            Tensor.data_ptr if len(addressable) == len(set(self._materialised)) else _DEVICE
-        )
+        self._params = params
+        self.capturable = any(group["capturable"] for group in groups)
         neighbours = () if model is None else model.parameters()
         self.mesh_groups = sharding.mesh_groups([*params, *neighbours])
         self.states = [
@@ -144,6 +140,8 @@ class Plan:
             for state in self._by_history(stack, states, method)
         ]
         self._survey(states)
+        for state in self.states:
+            state.stack.shortcut = self._shortcut(state.stack)
         self._release(states)
         self._signature, self._repack = self._sign(groups), False
 
@@ -160,7 +158,7 @@ class Plan:
                 if self.geometries.get(p, geometry) != geometry:
                     self._restart(p, states)
                 tensor = p.shape, p.dtype, p.device, getattr(p, "placements", ()), is_trainable(p)
-                alone = (id(p) in self.ties.tied or id(p) in self.alone) and id(p)
+                alone = (id(p) in self.ties.tied or id(p) in self.alone or _is_large(p)) and id(p)
                 members.setdefault((index, geometry, (tensor, alone)), []).append(p)
         self.geometries = geometries
         stacks = []
@@ -191,15 +189,45 @@ class Plan:
         for index, parameter in enumerate(stack.params):
             entries = states.get(parameter, NO_ENTRIES)
             tensors = own_tensors(entries, owns)
-            count = counts.value_of(entries.get("step"), self._cells)
+            step = entries.get("step")
+            count = step is None if self.capturable else counts.value_of(step, self._cells)
             history = count, *((key, tensor.shape) for key, tensor in tensors.items())
             if history not in members:
                 self._check_fit(parameter, stack, tensors)
             members.setdefault(history, []).append(index)
-        return [
-            StackState(stack.subset(chosen), states, owns, self._cells, self._repack)
+        most = max(1, 64 * _large(stack.device) // max(1, stack.params[0].numel()))
+        parts = [
+            stack.subset(chosen[start : start + most])
             for chosen in members.values()
+            for start in range(0, len(chosen), most)
         ]
+        if self.capturable:
+            return [DeviceState(part, states, owns).adopt() for part in parts]
+        for index, part in enumerate(parts):
+            part.kind = (part.kind, index) if len(part.params) == most else part.kind
+            if self._suits_kernels(part):
+                part.use_kernels(spaces.fused(part.geometry, part.layout, len(part.params)))
+        return [StackState(part, states, owns, self._cells, self._repack) for part in parts]
+
+    def _suits_kernels(self, stack: Stack) -> bool:
+        if kernels is None or self.groups[stack.group]["fused"] is False or stack.replica_groups:
+            return False
+        return stack.device.type == "cpu" and not stack.dtype.is_complex and _is_plain_memory(stack)
+
+    def _shortcut(self, stack: Stack) -> Shortcut | None:
+        group, first = self.groups[stack.group], stack.params[0]
+        special = stack.penalty is not None or stack.replica_groups or id(first) in self.ties.tied
+        if special or self.capturable or group["fused"] is False or not stack.trainable:
+            return None
+        if stack.dtype is not stack.storage_dtype or self.curvatures or 0 in stack.shape:
+            return None
+        if stack.flat and stack.device.type in ("cpu", "cuda") and _is_plain_memory(stack, True):
+            return Shortcut.TORCH
+        if stack.geometry.space is FixedNormSpace and stack.on_host and len(stack.params) == 1:
+            slices: Any = stack.geometry.options
+            length = math.prod(stack.layout[axis] for axis in slices.axes if slices.shape is None)
+            return Shortcut.SPANS if length >= 32 and _is_large(first) else None
+        return None
 
     def ownership(self, stack: Stack, group: Group, method: Method) -> Owns:
         """Tells the entries that a step of this stack may read from those that others added."""
@@ -233,8 +261,10 @@ class Plan:
         curved = {manifold_in(self.groups[s.group], s.params[0]) for s in stacks if not s.flat}
         learnable = {m: [p for p in m.parameters() if p.requires_grad] for m in curved}
         self.curvatures = {manifold: found for manifold, found in learnable.items() if found}
+        self.has_large = any(_is_large(stack.params[0]) for stack in stacks)
         self.edits.watch(list(self.manifolds))
         steps = [states.get(p, NO_ENTRIES).get("step") for p in self._params]
+        steps = [] if self.capturable else steps
         used = [counts.cell_of(step, self._cells) for step in steps]
         self._cells.clear()
         self._cells.update((cell.buffer_info()[0], cell) for cell in used if cell is not None)
@@ -253,6 +283,24 @@ class Plan:
 
 def _params_of(groups: list[Group]) -> list[Tensor]:
     return list(chain.from_iterable([group["params"] for group in groups]))
+
+
+def _large(device: torch.device) -> int:
+    return _LARGE.get(device.type, _LARGE_ON_AN_ACCELERATOR)
+
+
+def _is_large(parameter: Tensor) -> bool:
+    return parameter.numel() >= _large(parameter.device)
+
+
+def _is_plain_memory(stack: Stack, or_sharded: bool = False) -> bool:
+    """Whether the parameters are the numbers at their addresses, and no subclass stands between."""
+    if stack.sharded and not or_sharded:
+        return False
+    return all(
+        type(local) is Tensor and has_values(local) and not local.is_inference()
+        for local in stack.local([Tensor.detach(p) for p in stack.params])
+    )
 
 
 def _has_address(parameter: Tensor) -> bool:

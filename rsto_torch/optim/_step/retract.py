@@ -1,32 +1,61 @@
 """Retract: from each move to new points."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds._space import Route, nonfinite
+from rsto_torch.manifolds._space import Route
+from rsto_torch.manifolds.stiefel import StiefelSpace
 from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim._step.work import Step, Work
 
 
-def retract(step: Step, route: Route) -> None:
+def retract(step: Step, works: list[Work], route: Route) -> None:
     """Fill in the new points and their strains."""
+    for work in works:
+        _retract(step, work, route)
+
+
+def retry(step: Step) -> None:
+    """Repeat by the safe route the retraction of each matrix that has strained the quick one."""
     for work in step.works:
-        move, origin = work.move, work.origin
-        if origin is not work.space and work.stack.penalty is None:
-            move = origin.transport(work.space, move)
-        try:
+        strain = work.strain
+        if isinstance(strain, Tensor) and strain.ndim:
+            if len(chosen := strained(strain)):
+                _retract(step, work, Route.SAFE, chosen)
+        elif strain is not None and not strain < 1:
+            _retract(step, work, Route.SAFE)
+    if step.plan.curvatures:
+        follow_curvatures(step)
+
+
+def strained(strain: Tensor) -> Tensor:
+    """The matrices in whose row a strain is not below 1."""
+    return (~(strain < 1)).any(1).nonzero().flatten()
+
+
+def _retract(step: Step, work: Work, route: Route, chosen: Tensor | None = None) -> None:
+    move, origin, on_device = work.move, work.origin, step.plan.capturable
+    if origin is not work.space and work.stack.penalty is None:
+        move = origin.transport(work.space, move)
+    if on_device and isinstance(origin, StiefelSpace):  # there will be no second try
+        route = Route.BLIND
+    try:
+        if chosen is None:
             work.point, work.strain = origin.retract(move, work.scale, route)
-            if (every := work.group.get("stabilize")) and work.sample.count % every == 0:
-                _stabilize(step, work)
-        except torch.linalg.LinAlgError:  # eigh and svd refuse NaN
-            if route is Route.BLIND:
-                raise
-            work.point = torch.full_like(origin.point, torch.nan)
-            work.strain = nonfinite(work.point)
-    if step.plan.curvatures and step.works:
-        _follow_curvatures(step)
+        else:
+            part = origin.at(origin.point[chosen])
+            work.point[chosen], work.strain = part.retract(move[chosen], work.scale, route)
+        if (every := work.group.get("stabilize")) and work.sample.count % every == 0:
+            _stabilize(step, work)
+    except torch.linalg.LinAlgError:  # eigh and svd refuse NaN
+        if route is Route.BLIND and not on_device:
+            raise
+        work.point, work.strain = torch.full_like(origin.point, torch.nan), math.nan
+    if on_device and work.strain is None:
+        work.watched.append(work.point)
 
 
 def _projected(stack: Stack, manifold: Any, point: Tensor) -> Tensor:
@@ -40,7 +69,7 @@ def _stabilize(step: Step, work: Work) -> None:
         work.point = _projected(work.stack, manifold, work.point)
 
 
-def _follow_curvatures(step: Step) -> None:
+def follow_curvatures(step: Step) -> None:
     """Project the points of each manifold whose own parameters move, as those will be."""
     plan, step.following = step.plan, []
     learnt = {id(p) for found in plan.curvatures.values() for p in found}

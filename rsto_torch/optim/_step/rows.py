@@ -17,6 +17,7 @@ class Rows(Stack):
 
     def __init__(self, whole: Stack, plan: Plan, gradient: Tensor) -> None:
         vars(self).update(vars(whole))
+        self.on_host = self.is_small = False
         self.whole, (parameter,) = whole, whole.params
         self.index, self._values = _touched(gradient)
         self.shape = (len(self.index), *whole.shape[1:])

@@ -5,16 +5,14 @@ from torch import Tensor
 
 from rsto_torch.optim._step.auto import AutoStep
 from rsto_torch.optim._step.work import Step, Work, joint
-from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules import Direction
 from rsto_torch.optim.rules.proximal import curved_move, flat_move, inner_step
 
 
-def size(step: Step, tuning: dict[int, State], period: int | None) -> None:
-    """Fill in each move, and what ``lr="auto"`` has measured since ``tuning``."""
-    works = step.works
+def size(step: Step, works: list[Work], period: int | None) -> None:
+    """Fill in each move, and what ``lr="auto"`` has measured."""
     if automatic := [work for work in works if work.group.get("auto_lr")]:
-        auto = AutoStep(automatic, tuning, period)
+        auto = AutoStep(automatic, step.measured, period)
         auto.propose()
         _find_moves(works)
         auto.review(works, step.full_loss)
@@ -38,7 +36,7 @@ def _find_moves(works: list[Work]) -> None:
         if work.stack.penalty is not None:
             _proximal_move(work)
         elif isinstance(work.step, float):
-            work.move, work.scale = work.direction.scaled(work.space), -work.step
+            work.move, work.scale = work.direction.scaled(work.space), -float(work.step)
         else:
             work.move, work.scale = work.direction.scaled(work.space) * work.step, -1.0
 
@@ -58,7 +56,7 @@ def _proximal_move(work: Work) -> None:
     """The move (step / gamma) * zeta, with zeta the subproblem's solution at gamma."""
     stack, step, (vector, divisor, _) = work.stack, work.step, work.direction
     work.watched.append(vector)  # a penalty's prox may clamp an infinity away
-    if not isinstance(step, Tensor) and step == 0:
+    if not isinstance(step, Tensor) and (step := float(step)) == 0:
         work.move, work.scale = vector, 0.0
         return
     gamma = inner_step(step, work.group.get("gamma"))
@@ -68,7 +66,8 @@ def _proximal_move(work: Work) -> None:
         move = stack.pack(flat_move(x, v, inner, stack.penalty))
     else:
         start = work.reading.state.get("multiplier")
-        move, result = curved_move(work.origin, stack.layout, vector, inner, stack.penalty, start)
+        problem = work.origin, stack.layout, vector, inner, stack.penalty
+        move, result = curved_move(*problem, start, blind=work.group["capturable"])
         work.state["multiplier"], work.iterations = result.multiplier, result.iterations
     if isinstance(step, Tensor):
         work.move, work.scale = move * (step / gamma), 1.0

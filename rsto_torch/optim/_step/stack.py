@@ -1,19 +1,32 @@
 """Parameters that are stepped by one batched call."""
 
 import copy
+import enum
 from collections.abc import Hashable, Sequence
+from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from rsto_torch._native import kernels
 from rsto_torch._precision import compute_dtype
 from rsto_torch.manifolds._space import Geometry, Space
+from rsto_torch.manifolds._validate import has_values
 from rsto_torch.optim._distributed import sharding
-from rsto_torch.optim._hosts.internals import copy_each, no_overrides
+from rsto_torch.optim._hosts.internals import copy_each, count_writes, no_overrides
 
 # Below this many entries, making a view of a parameter's part of a stack costs more than a copy.
 _SMALL = 2048
+_TRAITS = attrgetter("dtype", "shape", "requires_grad")
+
+
+class Shortcut(enum.Enum):
+    """A way of stepping a stack in place, where its method allows."""
+
+    TORCH = enum.auto()  # see in_place
+    SPANS = enum.auto()  # see spans
 
 
 class Gathered(NamedTuple):
@@ -38,7 +51,16 @@ class Stack:
     """Parameters of one group with the same geometry, shape, dtype and device.
 
     They keep their own storage and are read again in every step, so edits are respected.
+
+    Attributes:
+        on_host: Whether the compiled kernels may read it, and Python its scalars.
+        is_small: Whether they also gather and scatter it.
+        given: Gradients to use in the place of the parameters' own.
     """
+
+    on_host = is_small = False
+    shortcut: Shortcut | None = None
+    given: list[Tensor | None] | None = None
 
     def __init__(self, params: list[Tensor], group: int, geometry: Geometry, penalty: Any) -> None:
         first = params[0]
@@ -62,10 +84,29 @@ class Stack:
         self.layout = geometry.layout(self.shape)
         self._staging: tuple[Tensor, tuple[Tensor, ...]] | None = None
 
+    def use_kernels(self, geometry: Geometry) -> None:
+        """Step in this twin of the geometry, and gather and scatter by the compiled kernels."""
+        self.geometry, self.on_host = geometry, True
+        self._like = torch.empty(0, dtype=self.dtype, device=self.device)
+        # A large lone parameter is read where it lies.
+        small = len(self.params) > 1 or self.params[0].numel() <= 8 * _SMALL
+        self.is_small = small and self.storage_dtype is self.dtype and not self._as_real
+
+    def signature(self) -> list[Any]:
+        """What must stay as it is for these parameters to be this stack."""
+        params = self.params
+        place = (
+            Tensor.data_ptr if not self.sharded and has_values(params[0]) else attrgetter("device")
+        )
+        with no_overrides():
+            traits = chain.from_iterable(map(_TRAITS, params))
+            return [*traits, *map(place, params), *[p.__dict__.get("manifold") for p in params]]
+
     def subset(self, chosen: Sequence[int]) -> "Stack":
         """A stack of some of the parameters."""
         part = copy.copy(self)
         part.params, part._staging = [self.params[i] for i in chosen], None
+        part.given = self.given and [self.given[i] for i in chosen]
         return part
 
     def local(self, tensors: list[Any]) -> list[Tensor]:
@@ -85,6 +126,8 @@ class Stack:
 
     def gather(self, tensors: list[Tensor], own: bool) -> Tensor:
         """Tensors like the parameters as a stack. Unless ``own``, it may share their memory."""
+        if self.is_small and (stacked := self._gathered(tensors, False)) is not None:
+            return stacked
         batch, rows, columns, transposed = self.layout
         if self.sharded or self._as_real:
             tensors = self.local(tensors)
@@ -98,11 +141,22 @@ class Stack:
             joined = joined.to(self.dtype)
         return joined.mT if transposed else joined
 
+    def _gathered(self, tensors: list[Tensor], gradients: bool) -> Tensor | None:
+        batch, rows, columns, transposed = self.layout
+        stacked = self._like.new_empty(len(tensors) * batch, rows, columns)
+        with no_overrides():
+            if not kernels.gather(stacked, tensors, gradients):
+                return None
+        return stacked.mT if transposed else stacked
+
     def scatter(self, stacked: Tensor, targets: list[Tensor]) -> None:
         """Write a stack into tensors like the parameters."""
+        values = stacked.mT if self.layout.transposed else stacked
+        if self.is_small and kernels.scatter(values, targets):
+            count_writes(targets)
+            return
         if self.sharded or self._as_real:
             targets = self.local(targets)
-        values = self.layout.orient(stacked)
         with no_overrides():
             if len(targets) == 1:
                 targets[0].copy_(values.reshape(self.shape))
@@ -158,8 +212,10 @@ class Stack:
         """The parameters' gradients, or None if there is none or they are frozen."""
         if not self.trainable:
             return None
+        if self.is_small and (tensor := self._gathered(self.params, True)) is not None:
+            return Gathered(tensor, None)
         with no_overrides():
-            grads: list[Any] = [p.grad for p in self.params]
+            grads: list[Any] = self.given or [p.grad for p in self.params]
         present = None
         if any([g is None or g.layout is not torch.strided for g in grads]):
             present = [g is not None for g in grads]

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rsto_torch._native import kernels
 from rsto_torch.manifolds._validate import has_values
-from rsto_torch.optim._hosts.internals import copy_each
+from rsto_torch.optim._hosts.internals import copy_each, count_writes, no_overrides
 from rsto_torch.optim._step import counts
 from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim.estimators.base import State
@@ -55,7 +56,13 @@ class _Column(NamedTuple):
 
 
 class StackState:
-    """The state of a stack whose parameters have the same entries and the same step count."""
+    """The state of a stack whose parameters have the same entries and the same step count.
+
+    Attributes:
+        checked: Whether the entries have been found small enough for a step in place.
+    """
+
+    checked = False
 
     def __init__(
         self, stack: Stack, states: States, owns: Owns, cells: counts.Cells, repack: bool = False
@@ -93,10 +100,14 @@ class StackState:
         return self.count, *((key, self._columns[key].tensors[0].shape) for key in keys)
 
     def is_current(self, states: States) -> bool:
-        """Whether no entry has been added, removed, replaced or moved, and no count edited."""
+        """Whether the parameters are the same, and their entries, and no count has been edited."""
+        if states is not self._states:
+            return False
+        if self.stack.on_host:
+            return self._survey() == self._digest
         entries = self._entries
         now = map(states.get, self.stack.params, repeat(NO_ENTRIES))
-        if states is not self._states or not all(map(is_, now, entries)):
+        if self.stack.signature() != self._digest or not all(map(is_, now, entries)):
             return False
         if sum(map(len, entries)) != self._size:
             return False
@@ -107,12 +118,41 @@ class StackState:
                 return False
         return counts.all_equal(self._cells, self.count)
 
+    def _survey(self) -> int:
+        with no_overrides():
+            return kernels.survey(self.stack.params, self._states, self._keys, self.count)
+
     def read(self) -> State:
         """Each entry as a stack. Nothing may write to these but `write`."""
         if not self._scattered:
             return self._direct
         gathered = {key: self._gather(self._columns[key]) for key in self._scattered}
         return {**self._direct, **gathered}
+
+    def is_stacked(self) -> bool:
+        """Whether `read` gives the entries themselves, and not copies."""
+        return not self._scattered
+
+    def like_points(self, key: str) -> list[Tensor] | None:
+        """Each parameter's entry, as `Stack.local` sees it; None if it is only a statistic."""
+        column = self._columns[key]
+        return self.stack.local(column.tensors) if column.shaped else None
+
+    def allocate(self, keys: Sequence[str]) -> bool:
+        """Make those entries that are missing, as zeros, and say whether there were any."""
+        missing, stack = [key for key in keys if key not in self._columns], self.stack
+        if not missing:
+            return False
+        self._adopt_counts()
+        points = stack.local([Tensor.detach(p) for p in stack.params])
+        for key in missing:
+            with torch.inference_mode(False):
+                if all(point.is_contiguous() for point in points):
+                    self._place(key, points[0].new_zeros(len(points), *stack.shape).unbind(), True)
+                else:  # torch's kernels need them to lie in memory as the parameters do
+                    self._place(key, list(map(torch.zeros_like, points)), True)
+        self._settle()
+        return True
 
     def tables(self) -> dict[str, Tensor]:
         """A lone parameter's entries themselves, each made as large as the parameter."""
@@ -125,7 +165,10 @@ class StackState:
 
     def write(self, new: State, old: State, advance: bool) -> bool:
         """Replace ``old``, which `read` gave, and say whether entries have come or gone."""
-        changed = {key: value for key, value in new.items() if value is not old.get(key)}
+        changed, self.checked = {}, False
+        for key, value in new.items():
+            if value is not old.get(key):
+                changed[key] = value
         if old and len(changed) > 1:  # one entry's new value may be another's old one
             storages = {value.untyped_storage() for value in old.values()}
             for key, value in changed.items():
@@ -150,13 +193,18 @@ class StackState:
             if not counts.set_all(self._cells, self.count):
                 self._remove("step")
                 self._adopt_counts()
+                self._settle()
         return reshaped
 
     def _settle(self) -> None:
         columns = {key: column for key, column in self._columns.items() if key != "step"}
         self._direct = {key: c.stacked for key, c in columns.items() if c.stacked is not None}
         self._scattered = [key for key in columns if key not in self._direct]
-        self._size = sum(map(len, self._entries))
+        self._size, self._keys = sum(map(len, self._entries)), ("step", *columns)
+        if self.stack.on_host:
+            self._digest: Any = self._survey()
+        else:
+            self._digest = self.stack.signature()
 
     def _adopt_counts(self) -> None:
         self._entries = [self._states.setdefault(p, {}) for p in self.stack.params]
@@ -196,11 +244,13 @@ class StackState:
         values = stack.unpack(value) if shaped else value.unflatten(0, (len(stack.params), -1))
         # Later steps must be able to write to it, and the user to each part under grad mode.
         with torch.inference_mode(False), torch.no_grad():
-            buffer = values.clone(memory_format=torch.contiguous_format)
-            tensors = [part.detach() for part in buffer.unbind()]
-            if shaped:
-                tensors = list(map(stack.like_parameter, tensors))
-            self._columns[key] = self._column(tensors)
+            self._place(key, values.clone(memory_format=torch.contiguous_format).unbind(), shaped)
+
+    def _place(self, key: str, parts: Sequence[Tensor], shaped: bool) -> None:
+        tensors = [part.detach() for part in parts]
+        if shaped:
+            tensors = list(map(self.stack.like_parameter, tensors))
+        self._columns[key] = self._column(tensors)
         for entries, tensor in zip(self._entries, tensors, strict=True):
             entries[key] = tensor
 
@@ -217,7 +267,10 @@ class StackState:
 
     def _scatter(self, column: _Column, value: Tensor) -> None:
         if column.stacked is not None:
-            column.stacked.copy_(value)
+            if self.stack.is_small and kernels.scatter(value, targets := [column.stacked]):
+                count_writes(targets)
+            else:
+                column.stacked.copy_(value)
         elif column.shaped and value.dtype == self.stack.dtype:
             self.stack.scatter(value, column.tensors)
         else:

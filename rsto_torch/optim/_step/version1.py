@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from rsto_torch.optim._distributed.ranks import Alone
+from rsto_torch.optim._step.auto_rule import UNRESTRAINED
 from rsto_torch.optim._step.options import SHARED, WHOLE_OPTIMIZER
 from rsto_torch.optim.rules import rule_options
 
@@ -36,11 +37,21 @@ def _entries(states: Any) -> list[str]:
     return sorted({k for state in states for k, v in state.items() if isinstance(v, Tensor)})
 
 
+def _tuning(groups: dict[int, Any]) -> dict[int, Any]:
+    upgraded = {}
+    for index, old in groups.items():
+        new = dict(old)
+        new["smoothness"], new["curvature"] = new.pop("means").unbind()
+        unknown = {key: new["step"].new_full((), value) for key, value in UNRESTRAINED.items()}
+        upgraded[index] = {**new, **unknown}
+    return upgraded
+
+
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     """A ``state_dict`` in version 2."""
     groups = list(map(_options, saved["param_groups"]))
     entries = _entries(state for state in saved["state"].values() if isinstance(state, dict))
-    return {**saved, "param_groups": groups, "entries": entries}
+    return {**saved, "param_groups": groups, "entries": entries, "tuning": _tuning(saved["tuning"])}
 
 
 def unpickled(old: dict[str, Any]) -> dict[str, Any]:
@@ -68,5 +79,6 @@ def unpickled(old: dict[str, Any]) -> dict[str, Any]:
     if "momentum" in defaults:
         defaults["adam_betas"] = defaults.pop("betas")
     new["defaults"] = {**defaults, **settings}
+    new["_tuning"] = _tuning(new["_tuning"])
     calls = evaluator.closure_calls, evaluator.full_closure_calls
     return {**new, "state": state, "_calls": calls, "_learnt": _entries(state.values())}

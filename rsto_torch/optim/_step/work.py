@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rsto_torch.manifolds._space import Space
 from rsto_torch.optim._distributed.sharding import summed
+from rsto_torch.optim._hosts.internals import set_grad_mode
 from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim._replay.side_effects import Buffers
 from rsto_torch.optim._step.groups import Group
@@ -61,11 +62,18 @@ class Work:
     move: Tensor = field(init=False)  # the tangent move is scale * move
     scale: float = field(init=False)
     point: Tensor = field(init=False)
-    strain: Tensor | None = None
+    strain: Tensor | float | None = None
     unclipped: Tensor | None = None  # the estimate, if clipping has replaced it
     iterations: Tensor | None = None
     # Tensors whose entries must be finite, though a fault in them might not reach the new point.
-    watched: list[Tensor] = field(default_factory=list)
+    watched: list[Any] = field(default_factory=list)
+    released: bool = False
+
+    def release(self) -> None:
+        """Free all but the new points and state, if no vector has to be carried along the move."""
+        if type(self.space).carry is Space.carry:
+            del self.sample, self.estimate, self.direction, self.move
+            self.reading.gradient, self.released = None, True
 
 
 class Step:
@@ -77,18 +85,24 @@ class Step:
         idle: Each stack that has none.
         split: Whether some stack had both kinds of parameter.
         following: New points of idle stacks, whose manifold has changed under them.
-        tuning: What ``lr="auto"`` has measured, by group.
+        in_place: The batches of stacks that torch's kernels step.
+        observed: The estimates of those, if a monitor is going to log them.
+        measured: What ``lr="auto"`` had measured before this step, by group.
+        tuning: The same after it.
         alarm: Whether some group has long been unable to measure.
     """
 
     loss: Any = None
     full_loss: Any = None
     split = committed = False
-    alarm: Tensor | None = None
+    observed: Sequence[Work] = ()
+    alarm: Any = None
     buffers: Buffers | None = None
 
     def __init__(self, plan: Plan, refresh: Closure | None, tuning: dict[int, State]) -> None:
-        self.plan, self.refresh, self.tuning = plan, refresh, tuning
+        self.plan, self.refresh = plan, refresh
+        self.measured = self.tuning = tuning
+        self.in_place: list[Any] = []
         self.readings: list[Reading] = []
         self.idle: list[Reading] = []
         self.works: list[Work] = []
@@ -98,7 +112,7 @@ class Step:
 
     def __enter__(self) -> Self:
         self._grad_mode = torch.is_grad_enabled()
-        torch.set_grad_enabled(False)
+        set_grad_mode(False)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -108,7 +122,7 @@ class Step:
             # Or a surrounding autocast would go on with its copies of the old weights.
             torch.clear_autocast_cache()
         finally:
-            torch.set_grad_enabled(self._grad_mode)
+            set_grad_mode(self._grad_mode)
 
     def _undo(self) -> None:
         if self.buffers is not None:

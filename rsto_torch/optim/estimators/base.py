@@ -17,7 +17,8 @@ class Sample:
     Attributes:
         space: The tangent spaces at the current points.
         gradient: The batch's gradient there.
-        count: The number of this step for these parameters, from 1.
+        count: The number of this step for these parameters, from 1. With ``capturable=True`` it is
+            a tensor, shaped (count, 1, 1).
         reference: The tangent spaces at the points in ``state["reference"]``, if any.
         reference_gradient: The same batch's gradient there; None on a refresh.
         full_gradient: The gradient from ``full_closure``, on a refresh.
@@ -32,7 +33,7 @@ class Sample:
     _riemannian: Tensor | None = None
     _reference_riemannian: Tensor | None = None
 
-    def __init__(self, space: Space, gradient: Tensor, count: int) -> None:
+    def __init__(self, space: Space, gradient: Tensor, count: Any) -> None:
         self.space = space
         self._gradient = gradient
         self.count = count
@@ -107,6 +108,10 @@ class Estimator:
     def owns(self, key: str) -> bool:
         """Whether an entry of the state is this estimator's."""
         return key in self.carried or key in self.entries or (self.paired and key == "reference")
+
+    def starts_at_zero(self, options: Options) -> bool:
+        """Whether a state of zeros gives the same first step as no state."""
+        return type(self) is Estimator
 
     def at_reference(self, state: State) -> Tensor:
         """The estimate at the reference points."""

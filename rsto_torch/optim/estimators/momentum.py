@@ -12,6 +12,9 @@ class Momentum(Estimator):
     carried = ("momentum_buffer",)
     averages = True
 
+    def starts_at_zero(self, options: Options) -> bool:
+        return not options.get("dampening")
+
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         momentum, dampening = options["momentum"], options.get("dampening")
         if not momentum:

@@ -1,5 +1,7 @@
 """Estimators that correct the last estimate by the change in one batch's gradient."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -36,14 +38,20 @@ class Spider(Estimator):
         return {**state, "estimate": estimate, "reference": space.point}
 
 
-def _memory(sample: Sample, options: Options) -> float:
+def _memory(sample: Sample, options: Options) -> Any:
     return 1 - options["rho"] / sample.count ** options["rho_power"]
 
 
-def _share(sample: Sample, memory: float, correction: float) -> Tensor:
-    """The new gradient's part in rho g + (1 - rho) (... + correction * g)."""
-    weight = 1 - memory * (1 - correction)
-    return sample.gradient if weight == 1 else sample.gradient * weight
+def _blend(
+    sample: Sample, vector: Tensor, memory: Any, correction: float, source: Space | None = None
+) -> Tensor:
+    """rho g + (1 - rho) (T vector + correction * g), where memory is 1 - rho."""
+    gradient = sample.gradient
+    if correction != 1:
+        gradient = gradient * (1 - memory * (1 - correction))
+    if isinstance(memory, Tensor):
+        vector, memory = vector * memory, 1.0
+    return sample.space.gradient_plus(gradient, vector, memory, source)
 
 
 class RecursiveMomentum(Spider):
@@ -52,8 +60,7 @@ class RecursiveMomentum(Spider):
     def correct(self, sample: Sample, previous: Tensor, options: Options) -> Tensor:
         memory, correction = _memory(sample, options), options["correction"]
         error = torch.sub(previous, sample.reference_riemannian, alpha=correction)
-        gradient = _share(sample, memory, correction)
-        return sample.space.gradient_plus(gradient, error, memory, sample.reference)
+        return _blend(sample, error, memory, correction, sample.reference)
 
     def rest(self, space: Space, state: State, refreshed: bool) -> State:
         return super().rest(space, state, refreshed=False)
@@ -74,9 +81,7 @@ class OnePassMomentum(Estimator):
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         correction = options["correction"]
         if "residual" in state:
-            memory = self.memory(sample, options)
-            gradient = _share(sample, memory, correction)
-            estimate = sample.space.gradient_plus(gradient, state["residual"], memory)
+            estimate = _blend(sample, state["residual"], self.memory(sample, options), correction)
         else:
             estimate = sample.best()
         if not correction:

@@ -1,7 +1,5 @@
 """Adam's scaling."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -27,7 +25,9 @@ class Adam(Rule):
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
-        space, (first, second) = sample.space, map(float, options["betas"])
+        space, (first, second) = sample.space, options["betas"]
+        if not isinstance(sample.count, Tensor):
+            first, second = float(first), float(second)
         measure = space.entry_squares if self.entrywise else space.block_squares
         squares = bounding_squares(measure, estimate, sample)
         if options.get("prox") is not None:
@@ -37,12 +37,13 @@ class Adam(Rule):
         changes = {"exp_avg_sq": squares}
         if options.get("amsgrad"):
             squares = changes["max_exp_avg_sq"] = running_max(state, "max_exp_avg_sq", squares)
-        if first or not self.entrywise:  # torch and geoopt keep the mean even with no memory
+        # torch and geoopt keep the mean even if it has no memory.
+        if not self.entrywise or isinstance(first, Tensor) or first:
             estimate = space.receive(running_mean(state, "exp_avg", estimate, first))
             changes["exp_avg"] = estimate
         first_bias = second_bias = 1.0
         if options.get("bias_correction", True):
             first_bias, second_bias = 1 - first**sample.count, 1 - second**sample.count
-        floor = options["eps"] * first_bias or torch.finfo(squares.dtype).tiny
-        divisor = squares.sqrt().mul_(first_bias / math.sqrt(second_bias)).add_(floor)
+        floor = options["eps"] * first_bias if options["eps"] else torch.finfo(squares.dtype).tiny
+        divisor = squares.sqrt().mul_(first_bias / second_bias**0.5).add_(floor)
         return Direction(estimate, divisor, self.entrywise), changes

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from rsto_torch._native import kernels, threads
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule
 
@@ -40,10 +41,18 @@ def _polynomial(gram: Tensor) -> Tensor:
     return result
 
 
+def _compiled(matrices: Tensor) -> Tensor | None:
+    out = torch.empty_like(matrices)
+    done = kernels.orthogonalize(matrices, out, _LINEAR, _CUBIC, _QUINTIC, _ITERATIONS, threads())
+    return None if done is None else out
+
+
 class Orthogonal(Rule):
     """The tangent part of the estimate's approximate polar factor."""
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
-        return Direction(sample.space.project(orthogonalize(estimate))), {}
+        space = sample.space
+        factor = _compiled(estimate) if space.fused else None
+        return Direction(space.project(orthogonalize(estimate) if factor is None else factor)), {}

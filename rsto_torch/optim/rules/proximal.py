@@ -1,11 +1,15 @@
 """The proximal step, which follows any rule that has one scale for each matrix."""
 
+import functools
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Layout, Space
 from rsto_torch.prox import Penalty, ProxResult, euclidean_direction, solve
+from rsto_torch.prox._solver import solve_blind
 
 Size = float | Tensor
 
@@ -25,16 +29,28 @@ def flat_move(x: Tensor, vector: Tensor, step: Size, penalty: Penalty) -> Tensor
 
 
 def curved_move(
-    space: Space, layout: Layout, vector: Tensor, step: Size, penalty: Penalty, start: Tensor | None
+    space: Space,
+    layout: Layout,
+    vector: Tensor,
+    step: Size,
+    penalty: Penalty,
+    start: Tensor | None,
+    blind: bool,
 ) -> tuple[Tensor, ProxResult]:
-    """The argmin over tangent z of <vector, z> + |z|² / (2 step) + penalty(x + z)."""
+    """The argmin over tangent z of <vector, z> + |z|² / (2 step) + penalty(x + z).
+
+    If ``blind``, it takes a fixed number of Newton steps and reads nothing from the device.
+    """
+    solver: Any = solve_blind if blind else functools.partial(solve, fused=space.fused)
     if isinstance(space, FixedNormSpace):
         # L1 grows with the radius as the other terms do, so each slice is a unit column's problem.
         radii = space.radii()
         if isinstance(step, Tensor) and step.ndim:
             step = step.repeat_interleave(len(radii) // len(step), 0)
-        result = solve(space.unit_columns(), space.to_columns(vector), step / radii, penalty, start)
+        result = solver(
+            space.unit_columns(), space.to_columns(vector), step / radii, penalty, start
+        )
         return space.from_columns(result.direction * radii), result
     orient = layout.orient
-    result = solve(orient(space.point), orient(space.euclidean(vector)), step, penalty, start)
+    result = solver(orient(space.point), orient(space.euclidean(vector)), step, penalty, start)
     return space.euclidean(orient(result.direction)), result

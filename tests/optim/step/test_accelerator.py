@@ -1,4 +1,4 @@
-"""What a GPU needs of a step, counted by a dispatch mode. With CUDA they also run there."""
+"""What a GPU needs of a step, counted on the eager path. With CUDA they also run there."""
 
 import collections
 
@@ -73,7 +73,7 @@ def record(method, params, **extra):
             p.grad = w * p.detach()
         records[-1].paused = False
 
-    optimizer = build(name, params, lr, closure, period=3, **options, **extra)
+    optimizer = build(name, params, lr, closure, period=3, fused=False, **options, **extra)
     for _ in range(5):
         records.append(Operations())
         with records[-1]:

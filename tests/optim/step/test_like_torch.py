@@ -1,6 +1,7 @@
 """On plain parameters, RSGD and RiemannianAdam cannot be told from torch's optimizers."""
 
 import copy
+import functools
 import io
 import pickle
 import random
@@ -170,7 +171,7 @@ def assert_alike(ours, theirs, history=()):
         torch.testing.assert_close(a, b, rtol=1e-9, atol=1e-10, msg=lambda m: f"{history}\n{m}")
 
     for own, other in zip(ours.param_groups, theirs.param_groups, strict=True):
-        assert {k: own[k] for k in other if k != "params"}.items() <= other.items()
+        assert {k: own[k] for k in other if k not in ("params", "fused")}.items() <= other.items()
         for p, q in zip(own["params"], other["params"], strict=True):
             close(p.detach(), q.detach())
             mine, expected = dict(ours.state.get(p, {})), theirs.state.get(q, {})
@@ -181,8 +182,10 @@ def assert_alike(ours, theirs, history=()):
 
 @pytest.mark.parametrize("seed", range(25))
 @pytest.mark.parametrize("cls", OURS)
-def test_the_same_random_things_done_to_both(cls, seed):
-    ours, theirs = (Side(build, cls is not torch.optim.SGD, seed) for build in (OURS[cls], cls))
+@pytest.mark.parametrize("fused", [None, False])
+def test_the_same_random_things_done_to_both(cls, fused, seed):
+    builds = functools.partial(OURS[cls], fused=fused), cls
+    ours, theirs = (Side(build, cls is not torch.optim.SGD, seed) for build in builds)
     actions = [name for name in dir(Side) if name.startswith("do_")]
     history = random.Random(seed).choices(actions, k=50)
     for done, action in enumerate(history, 1):

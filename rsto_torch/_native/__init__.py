@@ -1,0 +1,26 @@
+"""The compiled CPU kernels, if they were built. Each has an eager twin, which is its reference.
+
+A kernel checks its tensors, and returns None for those that it cannot take.
+"""
+
+import importlib
+from typing import Any
+
+import torch
+
+#: The extension module, or None; and if None, why.
+kernels: Any = None
+missing = ""
+#: The instruction sets that this CPU runs. The last is in use.
+TARGETS: list[str] = []
+
+try:
+    _module = importlib.import_module("rsto_torch._native._kernels")
+    TARGETS = _module.connect(torch.Tensor)
+    kernels = _module
+except ModuleNotFoundError:
+    missing = "they were not built: install rsto_torch again where there is a C++ compiler"
+except ImportError as _error:
+    missing = f"they cannot be loaded: {_error}"
+
+threads = torch.get_num_threads
