@@ -18,7 +18,7 @@ from torch import Tensor
 
 import rsto_torch as rsto
 from benchmarks.data import DataError, mnist
-from benchmarks.timing import race
+from benchmarks.harness.timing import race
 
 STEP, MU = 0.1, 0.5  # For the random problems.
 RANK, BATCH, PCA_STEP = 10, 100, 0.005

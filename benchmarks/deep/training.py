@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from benchmarks.deep.task import Split, Task, frames
-from benchmarks.timing import now
+from benchmarks.harness.timing import now
 
 WARM_UP = 0.05
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from benchmarks.timing import now
+from benchmarks.harness.timing import now
 from rsto_torch.problems import ObservedMatrix
 
 Settings = dict[str, float]

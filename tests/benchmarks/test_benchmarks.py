@@ -6,11 +6,12 @@ import pytest
 import torch
 
 import rsto_torch as rsto
-from benchmarks import step_time, steppers
+from benchmarks import step_time
 from benchmarks.auto.__main__ import main as auto_main
 from benchmarks.auto.__main__ import report
 from benchmarks.auto.problems import load
 from benchmarks.auto.runs import Case, run
+from benchmarks.speed import steppers
 
 
 def test_step_time_prints_every_table(capsys):

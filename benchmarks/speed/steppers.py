@@ -1,6 +1,7 @@
 """Each method's optimizer step on given gradients, ready to be timed."""
 
 import importlib.util
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import rsto_torch as rsto
-from benchmarks.timing import now
+from benchmarks.harness.timing import now
 from rsto_torch._geoopt import geoopt
 from rsto_torch.manifolds._space import Move, Route
 from rsto_torch.manifolds.stiefel import StiefelSpace
@@ -85,6 +86,34 @@ def ours(
     stepper = Stepper(
         lambda: optimizer.step(closure if paired else None), lambda: params, optimizer
     )
+    return stepper
+
+
+def on_pca(method: str, size: int, device: torch.device) -> Stepper:
+    """A method with its defaults on real gradients, so that lr="auto" has something to measure."""
+    torch.manual_seed(0)
+    data = (torch.randn(2000, size) / torch.arange(1, size + 1).sqrt()).to(device)
+    start, batches = rsto.Stiefel().random(size, 10).detach().to(device), data.split(20)
+    turns = itertools.cycle(batches)
+
+    def closure(batch: Tensor) -> None:
+        began, point = now(device), weight.detach()
+        weight.grad = batch.T @ (batch @ point) * (-2 / len(batch))
+        stepper.excluded += now(device) - began
+
+    def step() -> None:
+        batch = next(turns)
+        optimizer.step(lambda: closure(batch))
+
+    if method == "geoopt":
+        weight = geoopt.ManifoldParameter(start, geoopt.Stiefel(canonical=False))
+        optimizer = geoopt.optim.RiemannianSGD([weight], LR, momentum=MOMENTUM)
+    else:
+        weight = rsto.StiefelParameter(start)
+        options = {"period": len(batches), "full_closure": lambda: closure(data)}
+        options |= {"prox": rsto.L1(0.005)} if method == "RProxSPB" else {}
+        optimizer = getattr(rsto, method)([weight], **({} if method == "RSRM" else options))
+    stepper = Stepper(step, lambda: [weight], optimizer)
     return stepper
 
 

@@ -1,0 +1,1 @@
+"""What steps cost: the tables of ``python -m benchmarks.step_time``."""
