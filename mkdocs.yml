@@ -11,6 +11,7 @@ nav:
       - auto.md
       - proximal.md
       - training.md
+      - kernels.md
       - checkpoints.md
       - distributed.md
       - monitoring.md

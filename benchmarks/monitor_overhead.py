@@ -68,7 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = tasks.parser("monitor_overhead", __doc__)
     options = parser.parse_args(arguments)
     task = dataclasses.replace(tasks.load(parser, options), batch=200)
-    rounds, steps = (2, 10) if options.quick else (15, 80)
+    rounds, steps = (2, 10) if options.quick else (60, 100)
     cases = {
         "PCA, RSGD": partial(_pca, task, "RSGD"),
         "PCA, RSVRG": partial(_pca, task, "RSVRG"),

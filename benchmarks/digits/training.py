@@ -63,7 +63,7 @@ class Run:
     def _loss(self, batch: Tensor) -> Tensor:
         self.gradients += len(batch)
         if self._lean:
-            return -(batch @ self.model.basis).square().sum() / len(batch)
+            return -(self.model.basis.T.contiguous() @ batch.T).square().sum() / len(batch)
         return self.model(batch)
 
     def steps(self) -> Iterator[float]:

@@ -33,7 +33,9 @@ class PCA(nn.Module):
         """Return the batch's mean squared reconstruction error."""
         check_batch(batch, len(self.basis))
         # Equal to the definition on the manifold, with one product in place of two.
-        return (batch.square().sum() - (batch @ self.basis).square().sum()) / len(batch)
+        # BLAS is up to twice as fast, forward and backward, with the narrow factor in rows.
+        scores = self.basis.T.contiguous() @ batch.T
+        return (batch.square().sum() - scores.square().sum()) / len(batch)
 
 
 class SparsePCA(PCA):

@@ -16,7 +16,7 @@ const Kernels *active = nullptr;
 // letter that relates it to the first, which is (count, rows, columns):
 //   x  the same shape     s  (count, columns, columns)     1  (count, 1, 1)
 //   c  the same shape, contiguous, with a count of 1
-//   d  (1, 6, slices) in double     w  (1, 8, slices), contiguous
+//   d  (1, 15, slices) in double     e  (1, slices, 3) in double
 // A capital stands for a tensor that may be None.
 struct Signature {
   Kernel Kernels::*kernel;
@@ -32,10 +32,12 @@ constexpr Signature kSpdGradient{&Kernels::spd_gradient, "sssS", 1, 3};
 constexpr Signature kSpdRetract{&Kernels::spd_retract, "sss", 1, 4};
 constexpr Signature kNewton{&Kernels::newton, "xxxSs111", 3, 20};
 constexpr Signature kSpan{&Kernels::span, "cccd", 1, 0};
-constexpr Signature kCombine{&Kernels::combine, "cccw", 2, 0};
+constexpr Signature kCombine{&Kernels::combine, "cccdeE", 1, 0};
 constexpr Signature kDot{&Kernels::dot, "xx", 0, 0};
 
-bool is_optional(char letter) { return letter == 'X' || letter == 'S' || letter == '!'; }
+bool is_optional(char letter) {
+  return letter == 'X' || letter == 'S' || letter == 'E' || letter == '!';
+}
 
 bool fits(char letter, const Tensor &tensor, const Job &job) {
   const auto [count, rows, columns] = job.stacks[0].shape;
@@ -45,12 +47,15 @@ bool fits(char letter, const Tensor &tensor, const Job &job) {
     shape[1] = columns;
   } else if (letter == '1' || letter == '!') {
     shape = {count, 1, 1};
-  } else if (letter == 'd' || letter == 'w') {
-    shape = {1, letter == 'd' ? 6 : 8, slices};
+  } else if (letter == 'd') {
+    shape = {1, 15, slices};
+  } else if (letter == 'e' || letter == 'E') {
+    shape = {1, slices, 3};
   }
-  const bool ordered = (letter != 'c' && letter != 'w') || (tensor.is_contiguous() && count == 1);
+  const bool precise = job.is_double || letter == 'd' || letter == 'e' || letter == 'E';
+  const bool ordered = letter != 'c' || (tensor.is_contiguous() && count == 1);
   return ordered && std::equal(shape.begin(), shape.end(), tensor.shape) &&
-         (tensor.bits == 64) == (job.is_double || letter == 'd');
+         (tensor.bits == 64) == precise;
 }
 
 bool read_tensors(Job &job, std::string_view letters, PyObject *const *arguments) {

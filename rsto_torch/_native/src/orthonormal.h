@@ -90,16 +90,24 @@ template <class A> struct Project {
     for (Index index = begin; index < end; ++index) {
       const auto point = x.at<T>(index);
       const auto result = out.at<T>(index);
-      const auto vector = A::in_place(result, spare);
-      A::combine(vector, 1, u.at<T>(index), static_cast<T>(job.numbers[0]), v.at<T>(index));
-      A::multiply(inside, point.transposed(), vector);
-      if (job.numbers[1] != 0) {
-        A::symmetrize(inside, T{-0.5});
+      const auto weight = static_cast<T>(job.numbers[0]);
+      if (x.shape[2] == 1) { // as a row, it fills the vectors
+        const auto row = result.transposed();
+        A::combine(row, 1, u.at<T>(index).transposed(), weight, v.at<T>(index).transposed());
+        const auto normal = static_cast<T>(A::dot(point.transposed(), row));
+        A::combine(row, 1, row, -normal, point.transposed());
       } else {
-        A::combine(inside, -1, inside);
+        const auto vector = A::in_place(result, spare);
+        A::combine(vector, 1, u.at<T>(index), weight, v.at<T>(index));
+        A::multiply(inside, point.transposed(), vector);
+        if (job.numbers[1] != 0) {
+          A::symmetrize(inside, T{-0.5});
+        } else {
+          A::combine(inside, -1, inside);
+        }
+        A::multiply(vector, point, inside, true);
+        A::copy(result, vector);
       }
-      A::multiply(vector, point, inside, true);
-      A::copy(result, vector);
       if (kept) {
         const double noise = job.numbers[2];
         const double whole = A::dot(u.at<T>(index), u.at<T>(index));

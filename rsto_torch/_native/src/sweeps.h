@@ -23,10 +23,14 @@ template <class V> std::array<V, 3> products(bool tangent, V x, V g, V m, V alon
   return {g * g, g * m, m * m};
 }
 
+// Each axis of a span is at least this share of its vector's length, so that one can divide by it.
+constexpr double kThinnest = 1e-9;
+
 // stacks: x, g, m, out; the first three are one contiguous matrix each. numbers: whether the slices
-// are columns. For each slice, out (6 by slices, in double) gets |x|², the multiples of x that are
-// the normal parts of g and m, and the three products of their tangent parts. A unit is a row, or
-// `kColumnsAtOnce` columns.
+// are columns. For each slice, out (15 by slices, in double) gets |x|², the multiples of x that are
+// the normal parts of g and m, and the three products of their tangent parts; then the coordinates
+// of x, g and m on the axes x, the tangent part of g, and the rest of m. Returns the sum of those.
+// A unit is a row, or `kColumnsAtOnce` columns.
 template <class A> struct Span {
   using T = typename A::T;
   using Vector = typename A::Vector;
@@ -51,6 +55,22 @@ template <class A> struct Span {
     }
   }
 
+  static double place(const Matrix<double> &out, Index slice) {
+    const double radius = std::sqrt(out(0, slice));
+    const double first = std::sqrt(out(3, slice));
+    const double along = first > 0 ? out(4, slice) / first : 0;
+    const double squares = out(5, slice);
+    const double rest = std::max(squares - along * along, squares * kThinnest * kThinnest);
+    const std::array<double, 9> coordinates{
+        radius,         0, 0, out(1, slice) * radius, first, 0, out(2, slice) * radius, along,
+        std::sqrt(rest)};
+    double sum = 0;
+    for (int k = 0; k < 9; ++k) {
+      sum += out(6 + k, slice) = coordinates[k];
+    }
+    return sum;
+  }
+
   template <bool Tangent> static void sweep_row(const Job &job, Index row) {
     const Matrix<double> out = job.stacks[3].at<double>(0);
     const Index length = job.stacks[0].shape[2];
@@ -63,6 +83,7 @@ template <class A> struct Span {
       std::array<Vector, 3> parts{};
       for (Index run = 0; run < kRun && at + A::kLanes <= length; ++run, at += A::kLanes) {
         const auto found = terms<Vector>(Tangent, from, at, Vector{} + along_g, Vector{} + along_m);
+#pragma GCC unroll 3
         for (int k = 0; k < 3; ++k) {
           parts[k] += found[k];
         }
@@ -86,6 +107,7 @@ template <class A> struct Span {
   static void add_to(const typename A::Tile &parts, const Three &from, Index at) {
     const auto found =
         terms<V>(Tangent, from, at, fetch<A, V>(parts.row(3) + at), fetch<A, V>(parts.row(4) + at));
+#pragma GCC unroll 3
     for (int k = 0; k < 3; ++k) {
       put<A>(parts.row(k) + at, fetch<A, V>(parts.row(k) + at) + found[k]);
     }
@@ -124,11 +146,13 @@ template <class A> struct Span {
 
   static double run(const Job &job, Index begin, Index end) {
     const Matrix<double> out = job.stacks[3].at<double>(0);
+    double sum = 0;
     for (Index unit = begin; unit < end; ++unit) {
       if (job.numbers[0] == 0) {
         sweep_row<false>(job, unit);
         divide(out, unit);
         sweep_row<true>(job, unit);
+        sum += place(out, unit);
         continue;
       }
       const Index first = unit * kColumnsAtOnce;
@@ -138,57 +162,93 @@ template <class A> struct Span {
         divide(out, j);
       }
       sweep_columns<true>(job, first, count);
+      for (Index j = first; j < first + count; ++j) {
+        sum += place(out, j);
+      }
     }
-    return 0;
+    return sum;
   }
 };
 
-// stacks: x, g, m, weights (8 by slices). numbers: whether the slices are columns, whether to write
-// m. The weights are the two multiples from `Span`; then those of x and of the tangent parts of g
-// and m in the change of x; then the same in the new m. Writes in place. A unit is a row.
+// stacks: x, g, m, what `Span` found, the new x and the new m or none (slices by 3, in its
+// coordinates). numbers: whether the slices are columns. Writes in place. A unit is a row.
 template <class A> struct Combine {
   using T = typename A::T;
   using Vector = typename A::Vector;
+  using Weights = std::array<T, 8>;
 
-  template <class V, bool Columns>
-  static void apply(T *x, const T *g, T *m, const T *weights, Index step, bool writes) {
-    std::array<V, 8> w{};
-    for (int k = 0; k < 8; ++k) {
-      w[k] = Columns ? fetch<A, V>(weights + k * step) : V{} + weights[k * step];
+  // The two multiples from `Span`; then those of x and of the tangent parts of g and m in the
+  // change of x; then the same in the new m.
+  static Weights weights_of(const Job &job, Index slice) {
+    const Matrix<double> span = job.stacks[3].at<double>(0);
+    const double radius = span(6, slice);
+    const double first = span(10, slice);
+    const double second = span(14, slice);
+    Weights weights{static_cast<T>(span(1, slice)), static_cast<T>(span(2, slice))};
+    for (Index k = 0; k < 2 && job.stacks[4 + k]; ++k) {
+      const Matrix<double> end = job.stacks[4 + k].at<double>(0);
+      const double m = second > 0 ? end(slice, 2) / second : 0;
+      const double g = first > 0 ? (end(slice, 1) - m * span(13, slice)) / first : 0;
+      weights[2 + 3 * k] = static_cast<T>((end(slice, 0) - (k == 0 ? radius : 0)) / radius);
+      weights[3 + 3 * k] = static_cast<T>(g);
+      weights[4 + 3 * k] = static_cast<T>(m);
     }
+    return weights;
+  }
+
+  template <class V, class W> static void apply(T *x, const T *g, T *m, const W &w, bool writes) {
     const V point = fetch<A, V>(x);
-    const V gradient = fetch<A, V>(g) - w[0] * point;
-    const V vector = fetch<A, V>(m) - w[1] * point;
+    const V gradient = fetch<A, V>(g) - w(0) * point;
+    const V vector = fetch<A, V>(m) - w(1) * point;
     // The change is found to its own precision, so the point is rounded once.
-    put<A>(x, point + (w[2] * point + w[3] * gradient + w[4] * vector));
+    put<A>(x, point + (w(2) * point + w(3) * gradient + w(4) * vector));
     if (writes) {
-      put<A>(m, w[5] * point + w[6] * gradient + w[7] * vector);
+      put<A>(m, w(5) * point + w(6) * gradient + w(7) * vector);
     }
   }
 
-  template <bool Columns> static void sweep(const Job &job, Index row) {
-    const Matrix<T> weights = job.stacks[3].at<T>(0);
+  struct OfRow {
+    Weights weights;
+    T operator()(int k) const { return weights[k]; }
+  };
+  template <class V> struct OfColumns {
+    const T *first;
+    Index step;
+    V operator()(int k) const { return fetch<A, V>(first + k * step); }
+  };
+
+  template <bool Columns> static void sweep(const Job &job, Index row, const T *table, Index step) {
     const Index length = job.stacks[0].shape[2];
     T *x = &job.stacks[0].at<T>(0)(row, 0);
     const T *g = &job.stacks[1].at<T>(0)(row, 0);
     T *m = &job.stacks[2].at<T>(0)(row, 0);
-    const bool writes = job.numbers[1] != 0;
-    const Index step = weights.row_step;
+    const bool writes = static_cast<bool>(job.stacks[5]);
+    const OfRow own{Columns ? Weights{} : weights_of(job, row)};
     Index at = 0;
     for (; at + A::kLanes <= length; at += A::kLanes) {
-      apply<Vector, Columns>(x + at, g + at, m + at, &weights(0, Columns ? at : row), step, writes);
+      Columns ? apply<Vector>(x + at, g + at, m + at, OfColumns<Vector>{table + at, step}, writes)
+              : apply<Vector>(x + at, g + at, m + at, own, writes);
     }
     for (; at < length; ++at) {
-      apply<T, Columns>(x + at, g + at, m + at, &weights(0, Columns ? at : row), step, writes);
+      Columns ? apply<T>(x + at, g + at, m + at, OfColumns<T>{table + at, step}, writes)
+              : apply<T>(x + at, g + at, m + at, own, writes);
     }
   }
 
   static double run(const Job &job, Index begin, Index end) {
+    const Index columns = job.numbers[0] != 0 ? job.stacks[0].shape[2] : 0;
+    const auto table = A::tile(0, 8, columns + 16); // rows a power of two apart would share a set
+    for (Index j = 0; j < columns; ++j) {
+      const Weights weights = weights_of(job, j);
+      for (int k = 0; k < 8; ++k) {
+        table(k, j) = weights[k];
+      }
+    }
     for (Index row = begin; row < end; ++row) {
       if (job.numbers[0] != 0) {
-        sweep<true>(job, row);
+        sweep<true>(job, row, table.data, table.row_step);
       } else {
-        sweep<false>(job, row);
+        sweep<false>(job, row, nullptr, 0);
       }
     }
     return 0;

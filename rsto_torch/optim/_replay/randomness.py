@@ -1,6 +1,7 @@
 """Save and restore the global random generators: torch's, Python's and NumPy's."""
 
 import ctypes
+import functools
 import random
 import sys
 from collections.abc import Iterable
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 
 _MERSENNE_BYTES = 625 * 4
+_WITHOUT_GENERATOR = torch.device("cpu"), torch.device("meta")
 _numpy_cache: tuple[bytes | None, Any] = (None, None)
 
 
@@ -17,7 +19,12 @@ def _fingerprint(numpy_random: Any) -> bytes | None:
     generator = numpy_random.get_bit_generator()
     if type(generator) is not numpy_random.MT19937:
         return None
-    return ctypes.string_at(generator.ctypes.state_address, _MERSENNE_BYTES)
+    return _memory_of(generator).raw
+
+
+@functools.lru_cache(maxsize=1)  # which also keeps the generator alive
+def _memory_of(generator: Any) -> Any:
+    return (ctypes.c_char * _MERSENNE_BYTES).from_address(generator.ctypes.state_address)
 
 
 def _numpy_state(numpy_random: Any) -> tuple[bytes | None, Any]:
@@ -34,7 +41,7 @@ class RandomState:
     """The global generators as they are now, on the host and on these devices."""
 
     def __init__(self, devices: Iterable[torch.device]) -> None:
-        self._torch = torch.get_rng_state()
+        self._torch = torch.default_generator.get_state()
         self._python = random.getstate()
         self._numpy_random = sys.modules.get("numpy.random")
         self._numpy = _numpy_state(self._numpy_random) if self._numpy_random else None
@@ -45,7 +52,7 @@ class RandomState:
 
     def restore(self) -> None:
         """Put every generator back."""
-        torch.set_rng_state(self._torch)
+        torch.default_generator.set_state(self._torch)
         random.setstate(self._python)
         if self._numpy_random and self._numpy:
             fingerprint, state = self._numpy
@@ -74,5 +81,5 @@ class RandomState:
 
 def accelerators(devices: Iterable[torch.device]) -> list[torch.device]:
     """Those devices that have a generator of their own."""
-    candidates = {device for device in devices if device.type not in ("cpu", "meta")}
+    candidates = {device for device in devices if device not in _WITHOUT_GENERATOR}
     return [device for device in candidates if torch.get_device_module(device).is_available()]

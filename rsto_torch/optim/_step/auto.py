@@ -125,9 +125,9 @@ def _totals(
 ) -> Sequence[Scalar]:
     """Sums over stacks: as floats where the kernels run, and otherwise without a read."""
     if not isinstance(like, Tensor) and all([work.stack.on_host for work in works]):
-        sums = list(map(float, measure(works[0])))
+        sums: Any = map(float, measure(works[0]))
         for work in works[1:]:
-            sums = list(map(operator.add, sums, map(float, measure(work))))
+            sums = map(operator.add, sums, map(float, measure(work)))
         return list(map(number, sums))
 
     def stacked(work: Work) -> Tensor:

@@ -18,6 +18,7 @@ from rsto_torch.optim.rules import Adam, Rule
 # no more extreme than below, no square and no new point can overflow, even in float32.
 _LARGEST_SQUARES = 1e28
 _LARGEST_OPTION, _LEAST_EPS = 1e3, 1e-16
+_WORTH_SKIPPING = 2**16  # entries
 
 
 def entries_for(
@@ -69,13 +70,27 @@ class InPlace:
         self.stores.append(store)
         self._points += points
         self._gradients += gradients
-        if not store.checked:
+        if store.checked is None:
             self._unchecked += [tensor for tensors in state for tensor in tensors or ()]
+        if not self._is_as_left(store):
+            self._unchecked += points
         return True
+
+    def _is_as_left(self, store: StackState) -> bool:
+        """Whether a large weight has only been stepped since it was last read.
+
+        Unless a decay feeds it back, no number of steps on such gradients can make it overflow.
+        """
+        group, params = self._group, store.stack.params
+        decay = group["weight_decay"]
+        if decay and not (group["decoupled_weight_decay"] and decay * self._size <= 1):
+            return False
+        large = params[0].numel() >= _WORTH_SKIPPING
+        return large and store.checked == list(map(internals.version, params))
 
     def inspect(self) -> None:
         """Find the strain, in one pass that writes nothing."""
-        tensors = [*self._points, *self._gradients, *self._unchecked]
+        tensors = [*self._gradients, *self._unchecked]
         squares = None if kernels is None else kernels.squares(tensors, threads())
         if squares is None:
             squares = torch.stack(internals.norm_each(tensors)).square().sum()
@@ -109,7 +124,7 @@ class InPlace:
         for store in stores:
             internals.count_writes(store.stack.params)
             store.write({}, {}, advance=True)
-            store.checked = True
+            store.checked = list(map(internals.version, store.stack.params))
         return created
 
 

@@ -5,6 +5,8 @@ each slice. One kernel finds those, and another writes the result in place. Neit
 temporary of the weight's size.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,9 +20,6 @@ from rsto_torch.optim._step.work import Reading
 from rsto_torch.optim.estimators import Estimator, Momentum, OnePassMomentum
 from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules import Adam, Rule
-
-# Each axis is at least this share of its vector's length, so that one can divide by it.
-_THINNEST = 1e-9
 
 
 def reading_of(store: StackState, method: tuple[Estimator, Rule]) -> Reading | None:
@@ -62,18 +61,10 @@ class Spans(Stack):
 
     def measure(self) -> bool:
         """Find the coordinates, and say whether they are finite."""
-        sums = self.tensors[0].new_empty(1, 6, self.shape[0], dtype=torch.float64)
-        if kernels.span(*self.tensors, sums, self._by_columns, threads()) is None:
-            return False
-        _, gradient, vector, _, both, squares = (sums := sums[0]).unbind()
-        self._normal, (radius, first) = sums[1:3], sums[::3].sqrt().unbind()
-        along = torch.where(first > 0, both / first, 0)
-        second = torch.maximum(squares - along.square(), squares * _THINNEST**2).sqrt()
-        zero, self._along, self._axes = torch.zeros_like(radius), along, (radius, first, second)
-        parts = [radius, zero, zero, gradient * radius, first, zero, vector * radius, along, second]
-        coordinates = torch.stack(parts).view(3, 1, 3, -1).mT
-        self._point, self._gradient, self.vector = coordinates.unbind()
-        return bool(coordinates.sum().isfinite())
+        self._found = self.tensors[0].new_empty(1, 15, self.shape[0], dtype=torch.float64)
+        total = kernels.span(*self.tensors, self._found, self._by_columns, threads())
+        _, self._point, self._gradient, self.vector = self._found.mT.split_with_sizes((6, 3, 3, 3), 2)
+        return total is not None and math.isfinite(total)
 
     def points(self, own: bool, master: Tensor | None = None) -> Tensor:
         return self._point
@@ -81,17 +72,9 @@ class Spans(Stack):
     def gradients(self, own: bool) -> Gathered | None:
         return Gathered(self._gradient, None)
 
-    def _weights(self, coordinates: Tensor) -> list[Tensor]:
-        """The multiples of the point, and of the two tangent parts, that make up a vector."""
-        (x, g, m), (radius, first, second) = coordinates[0].unbind(1), self._axes
-        m = torch.where(second > 0, m / second, 0)
-        return [x / radius, torch.where(first > 0, (g - m * self._along) / first, 0), m]
-
     def write(self, points: Tensor) -> None:
-        change, writes = self._weights(points - self._point), self.new_vector is not None
-        vector = change if self.new_vector is None else self._weights(self.new_vector)
-        weights = torch.stack([*self._normal, *change, *vector]).to(self.dtype)
-        done = kernels.combine(*self.tensors, weights[None], self._by_columns, writes, threads())
+        ends = self._found, points, self.new_vector
+        done = kernels.combine(*self.tensors, *ends, self._by_columns, threads())
         assert done is not None
         count_writes(self.params)
 

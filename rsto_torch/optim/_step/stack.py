@@ -143,7 +143,7 @@ class Stack:
 
     def _gathered(self, tensors: list[Tensor], gradients: bool) -> Tensor | None:
         batch, rows, columns, transposed = self.layout
-        stacked = self._like.new_empty(len(tensors) * batch, rows, columns)
+        stacked = self._like.new_empty((len(tensors) * batch, rows, columns))
         with no_overrides():
             if not kernels.gather(stacked, tensors, gradients):
                 return None

@@ -59,10 +59,10 @@ class StackState:
     """The state of a stack whose parameters have the same entries and the same step count.
 
     Attributes:
-        checked: Whether the entries have been found small enough for a step in place.
+        checked: The parameters' versions after a step in place, if that was the last one.
     """
 
-    checked = False
+    checked: list[int] | None = None
 
     def __init__(
         self, stack: Stack, states: States, owns: Owns, cells: counts.Cells, repack: bool = False
@@ -165,7 +165,7 @@ class StackState:
 
     def write(self, new: State, old: State, advance: bool) -> bool:
         """Replace ``old``, which `read` gave, and say whether entries have come or gone."""
-        changed, self.checked = {}, False
+        changed, self.checked = {}, None
         for key, value in new.items():
             if value is not old.get(key):
                 changed[key] = value
