@@ -4,14 +4,14 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from rsto_torch.optim._networks import NetworkOptimizer
 from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim._step.options import check
 from rsto_torch.optim._step.plan import Plan
 from rsto_torch.optim._step.work import Work
-from rsto_torch.optim.base import RiemannianOptimizer
 
 
-class RefreshingOptimizer(RiemannianOptimizer):
+class RefreshingOptimizer(NetworkOptimizer):
     """Refreshes on steps 1, 1 + period, ..., and whenever a parameter joins or thaws."""
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **options: Any) -> None:
@@ -19,6 +19,10 @@ class RefreshingOptimizer(RiemannianOptimizer):
         self.period = defaults["period"]
         if self.full_closure is not None:
             self.period = self._period_for(self.full_closure)
+
+    @classmethod
+    def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
+        return {**super()._for_group(name, options), "correction": 0.5}
 
     def _new_progress(self) -> dict[str, Any]:
         # period_start is the number of steps before the present period; None asks for a new one.

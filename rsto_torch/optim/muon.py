@@ -1,19 +1,17 @@
 """For a whole network: orthogonalised momentum on weights of a fixed norm, else Adam."""
 
-import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.optim._networks import NetworkOptimizer
 from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim._step.state import StackState
-from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Estimator, OnePassMomentum, Sample
-from rsto_torch.optim.estimators.base import Options, State
-from rsto_torch.optim.rules import RULES, Direction, Orthogonal, Rule
+from rsto_torch.optim.estimators.base import Options
+from rsto_torch.optim.rules import RULES, Rule
+from rsto_torch.optim.rules.orthogonal import Turning
 
 
 class _SteadyMomentum(OnePassMomentum):
@@ -21,24 +19,11 @@ class _SteadyMomentum(OnePassMomentum):
         return options["momentum"]
 
 
-class _Turning(Orthogonal):
-    """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
-
-    def update(
-        self, estimate: Tensor, sample: Sample, state: State, options: Options
-    ) -> tuple[Direction, State]:
-        direction, changes = super().update(estimate, sample, state, options)
-        if isinstance(space := sample.space, FixedNormSpace):
-            factor = space.norms() / min(estimate.shape[1:]) ** 0.5
-            return Direction(direction.vector.mul_(factor)), changes
-        return direction, changes
+_PLAIN, _TURNING = Estimator(), Turning()
 
 
-_PLAIN, _TURNING = Estimator(), _Turning()
-
-
-class RiemannianMuon(RiemannianOptimizer):
-    """The optimizer for networks. It takes ``model.parameters()`` and needs no closure.
+class RiemannianMuon(NetworkOptimizer):
+    """Muon for constrained weights. It takes ``model.parameters()`` and needs no closure.
 
     Orthonormal parameters and those on spheres follow Muon's idea (Jordan et al.) with one-pass
     recursive momentum. On a `Sphere` the polar factor is scaled to the weight's norm.
@@ -49,7 +34,7 @@ class RiemannianMuon(RiemannianOptimizer):
     All others follow Adam. Other keywords are those of `RSGD`.
 
     The moves do not shrink with the gradient, so decay ``lr`` with a scheduler. The defaults were
-    chosen on short runs with a cosine decay; on long runs, try a smaller ``lr``.
+    chosen on short runs from scratch; `for_model` has those for longer ones and for fine-tuning.
 
     Args:
         params: Parameters, or groups of them.
@@ -59,6 +44,7 @@ class RiemannianMuon(RiemannianOptimizer):
         euclidean_scale: Adam's step is ``lr * euclidean_scale``.
         betas: Adam's decays.
         eps: Keeps Adam's divisor from zero.
+        orthogonalize: If False, constrained weights follow ``precondition="angular"`` instead.
 
     Example:
         >>> model = rsto.constrain(torch.nn.Linear(5, 3), "weight", rsto.Stiefel())
@@ -80,6 +66,7 @@ class RiemannianMuon(RiemannianOptimizer):
         euclidean_scale: float = 0.3,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
+        orthogonalize: bool = True,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
@@ -88,18 +75,18 @@ class RiemannianMuon(RiemannianOptimizer):
     ) -> None:
         defaults: dict[str, Any] = dict(lr=lr, momentum=momentum, correction=correction)
         defaults.update(euclidean_scale=euclidean_scale, betas=betas, eps=eps)
+        defaults.update(orthogonalize=orthogonalize)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
-        geometries = self._plan.geometries.values()
-        if not self._owner and all(geometry.space.kind == "euclidean" for geometry in geometries):
-            warnings.warn(
-                "RiemannianMuon found no constrained parameter, so it is only Adam. Call "
-                "rsto.constrain first. from_pretrained drops constraints: put them back with "
-                "rsto.constrain(model, saved), where saved came from rsto.constraints(model).",
-                stacklevel=2,
-            )
+        self._warn_if_unconstrained()
+
+    @classmethod
+    def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
+        return {"euclidean_scale": 1.0, "orthogonalize": name != "angular"}
 
     def _method(self, stack: Stack, group: dict[str, Any]) -> tuple[Estimator, Rule]:
+        if not (stack.flat or group["orthogonalize"]):
+            return _PLAIN, RULES["angular"]
         if stack.geometry.space.fixes_norm:
             return self.estimator, _TURNING
         return _PLAIN, RULES["adam"]

@@ -6,16 +6,20 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
+from rsto_torch.optim._networks import NetworkOptimizer
 from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim._step.options import check
 from rsto_torch.optim._step.plan import Plan
+from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim._step.state import StackState
-from rsto_torch.optim.base import RiemannianOptimizer
-from rsto_torch.optim.estimators import OnePassMomentum, RecursiveMomentum
+from rsto_torch.optim.estimators import Estimator, OnePassMomentum, RecursiveMomentum
+from rsto_torch.optim.rules import Rule
 from rsto_torch.prox import Penalty
 
+_PLAIN = Estimator()
 
-class RSRM(RiemannianOptimizer):
+
+class RSRM(NetworkOptimizer):
     """RSRM (Han and Gao, "Riemannian stochastic recursive momentum method for non-convex
     optimization"). It reduces variance without ever taking a full gradient.
 
@@ -71,6 +75,19 @@ class RSRM(RiemannianOptimizer):
         defaults.update(one_pass=one_pass, full_closure=full_closure)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
+
+    @classmethod
+    def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
+        chosen = super()._for_group(name, options)
+        chosen.update(lr_power=0.0, rho_power=0.0, correction=0.1)
+        if options.get("one_pass") and name != "muon":
+            return {**chosen, "rho": 1.0}  # Adam itself, which torch's kernel steps in place
+        return {**chosen, "rho": 0.1, "betas": (0.0, 0.999)}
+
+    def _method(self, stack: Stack, group: dict[str, Any]) -> tuple[Estimator, Rule]:
+        estimator, rule = super()._method(stack, group)
+        forgets = group["rho"] == 1 and not group["rho_power"] and not estimator.paired
+        return _PLAIN if forgets and type(estimator) is OnePassMomentum else estimator, rule
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)

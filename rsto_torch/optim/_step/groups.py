@@ -71,11 +71,11 @@ def check_options(group: Group, defaults: Mapping[str, Any], optimizer: str) -> 
     options = {key: value for key, value in group.items() if key in defaults}
     check(**options)
     penalised, normalized = options.get("prox") is not None, options.get("normalize")
-    if penalised and (normalized or options.get("precondition") in ("rasa", "orthogonal")):
+    if penalised and (normalized or options.get("precondition") in ("rasa", "orthogonal", "muon")):
         raise ValueError(
             f"prox={group['prox']!r} cannot be combined with normalize=True or with "
-            "precondition='rasa' or 'orthogonal', which would change the weight of the penalty. "
-            "Use precondition='adam', or separate groups."
+            "precondition='rasa', 'orthogonal' or 'muon', which would change the weight of the "
+            "penalty. Use precondition='adam', or separate groups."
         )
     if normalized and options.get("auto_lr"):
         raise ValueError("With normalize=True, lr is the length of each move. Give a number as lr.")
@@ -143,7 +143,7 @@ def check_parameter(group: Group, parameter: Tensor) -> None:
     if is_sharded(parameter):
         penalty, precondition = group.get("prox"), group.get("precondition")
         entrywise = penalty is None or (isinstance(penalty, L1) and precondition is None)
-        if not entrywise or precondition in ("rasa", "orthogonal"):
+        if not entrywise or precondition in ("rasa", "orthogonal", "muon"):
             raise ValueError(
                 f"A sharded parameter (a DTensor) of shape {tuple(parameter.shape)} can take "
                 "only entrywise rules: precondition='adam' or prox=L1. Give it its own group."

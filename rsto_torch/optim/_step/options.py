@@ -62,7 +62,7 @@ REQUIREMENTS: dict[str, Requirement] = {
     **dict.fromkeys(("momentum", "beta"), _DECAY),
     **dict.fromkeys(("nesterov", "amsgrad", "normalize", "bias_correction", "auto_lr"), _FLAG),
     **dict.fromkeys(("one_pass", "sgd_first_period", "maximize", "decoupled_weight_decay"), _FLAG),
-    "capturable": _FLAG,
+    **dict.fromkeys(("capturable", "orthogonalize"), _FLAG),
     "differentiable": _one_of(False),
     **dict.fromkeys(("foreach", "fused"), _one_of(None, False, True)),
     **dict.fromkeys(
@@ -77,7 +77,7 @@ REQUIREMENTS: dict[str, Requirement] = {
     "seed": (_whole, "an integer"),
     "sides": _one_of("L", "R", "LR"),
     "snapshot": _one_of("last", "random", "centroid"),
-    "precondition": _one_of(None, "adam", "rasa", "orthogonal"),
+    "precondition": _one_of(None, "adam", "rasa", "orthogonal", "muon", "angular"),
     "on_nonfinite": _one_of("raise", "skip", "ignore"),
     "model": _optional((lambda v: isinstance(v, torch.nn.Module), "a torch.nn.Module")),
     "full_closure": _optional((callable, "a function, such as rsto.full_pass(loss_fn, loader)")),

@@ -36,7 +36,7 @@ from rsto_torch.optim.rules import Rule
 
 Method = Callable[[Stack, Group], tuple[Estimator, Rule]]
 
-_SETTINGS = ("manifold", "prox", "precondition", "auto_lr", "fused", "capturable")
+_SETTINGS = ("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "fused", "capturable")
 # From so many entries on, stacking a parameter with others would only cost memory. A stack holds
 # at most 64 times as many.
 _LARGE = {"cpu": 2**16}

@@ -63,7 +63,9 @@ class Spans(Stack):
         """Find the coordinates, and say whether they are finite."""
         self._found = self.tensors[0].new_empty(1, 15, self.shape[0], dtype=torch.float64)
         total = kernels.span(*self.tensors, self._found, self._by_columns, threads())
-        _, self._point, self._gradient, self.vector = self._found.mT.split_with_sizes((6, 3, 3, 3), 2)
+        _, self._point, self._gradient, self.vector = self._found.mT.split_with_sizes(
+            (6, 3, 3, 3), 2
+        )
         return total is not None and math.isfinite(total)
 
     def points(self, own: bool, master: Tensor | None = None) -> Tensor:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from rsto_torch.optim.rules.adam import Adam
+from rsto_torch.optim.rules.adam import Adam, Angular
 from rsto_torch.optim.rules.base import Direction, Rule
-from rsto_torch.optim.rules.orthogonal import Orthogonal
+from rsto_torch.optim.rules.orthogonal import Muon, Orthogonal
 from rsto_torch.optim.rules.rasa import RowsAndColumns
 
 #: The rule for each value of ``precondition=``.
@@ -13,6 +13,8 @@ RULES: dict[str | None, Rule] = {
     "adam": Adam(entrywise=True),
     "rasa": RowsAndColumns(),
     "orthogonal": Orthogonal(),
+    "muon": Muon(),
+    "angular": Angular(),
 }
 
 _DEFAULTS = {

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._space import MatrixSpace
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
 
@@ -47,3 +49,22 @@ class Adam(Rule):
         floor = options["eps"] * first_bias if options["eps"] else torch.finfo(squares.dtype).tiny
         divisor = squares.sqrt().mul_(first_bias / second_bias**0.5).add_(floor)
         return Direction(estimate, divisor, self.entrywise), changes
+
+
+class Angular(Adam):
+    """Adam's direction, at the size of the point's entries, so that a step is about an angle."""
+
+    def __init__(self) -> None:
+        super().__init__(entrywise=True)
+
+    def update(
+        self, estimate: Tensor, sample: Sample, state: State, options: Options
+    ) -> tuple[Direction, State]:
+        direction, changes = super().update(estimate, sample, state, options)
+        space, (rows, columns) = sample.space, estimate.shape[1:]
+        assert direction.divisor is not None
+        if isinstance(space, FixedNormSpace):
+            direction.divisor.mul_((rows * columns) ** 0.5 / space.norms())
+        elif isinstance(space, MatrixSpace):
+            direction.divisor.mul_(rows**0.5)
+        return direction, changes

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from rsto_torch._native import kernels, threads
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import Direction, Rule
+from rsto_torch.optim.rules.base import Direction, Rule, running_mean
 
 # Jordan et al.'s quintic. Five rounds take singular values above 0.002 to between 0.68 and 1.21.
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315
@@ -56,3 +57,31 @@ class Orthogonal(Rule):
         space = sample.space
         factor = _compiled(estimate) if space.fused else None
         return Direction(space.project(orthogonalize(estimate) if factor is None else factor)), {}
+
+
+class Turning(Orthogonal):
+    """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
+
+    def update(
+        self, estimate: Tensor, sample: Sample, state: State, options: Options
+    ) -> tuple[Direction, State]:
+        direction, changes = super().update(estimate, sample, state, options)
+        if isinstance(space := sample.space, FixedNormSpace):
+            factor = space.norms() / min(estimate.shape[1:]) ** 0.5
+            return Direction(direction.vector.mul_(factor)), changes
+        return direction, changes
+
+
+class Muon(Turning):
+    """`Turning`, on Nesterov's momentum of the estimates, whose decay is ``betas[0]``."""
+
+    carried = ("exp_avg",)
+
+    def update(
+        self, estimate: Tensor, sample: Sample, state: State, options: Options
+    ) -> tuple[Direction, State]:
+        decay, changes = options["betas"][0], {}
+        if isinstance(decay, Tensor) or decay:
+            mean = sample.space.receive(running_mean(state, "exp_avg", estimate, decay))
+            estimate, changes = estimate.lerp(mean, decay), {"exp_avg": mean}
+        return super().update(estimate, sample, state, options)[0], changes

@@ -1,0 +1,136 @@
+"""``for_model``: the groups, rules and steps with which an optimizer trains a network."""
+
+import warnings
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from rsto_torch.optim._step.groups import Group, geometry_in
+from rsto_torch.optim._step.options import REQUIREMENTS
+from rsto_torch.optim.base import RiemannianOptimizer
+
+#: ``lr`` and ``adam_lr``, from scratch and with ``finetune=True``.
+STEPS = {False: (0.02, 0.005), True: (3e-4, 3e-5)}
+
+NOTHING_CONSTRAINED = (
+    "{} found no constrained parameter, so it is only Adam. Call rsto.constrain first. "
+    "from_pretrained drops constraints: put them back with rsto.constrain(model, saved), where "
+    "saved came from rsto.constraints(model)."
+)
+
+
+class NetworkOptimizer(RiemannianOptimizer):
+    """An optimizer that knows its settings for a network."""
+
+    @classmethod
+    def for_model(
+        cls,
+        model: nn.Module,
+        *,
+        lr: float | None = None,
+        adam_lr: float | None = None,
+        weight_decay: float = 0.0,
+        finetune: bool = False,
+        **options: Any,
+    ) -> Self:
+        """Build the optimizer that suits a network. Give it a schedule, such as a cosine decay.
+
+        Each kind of trainable parameter gets a group, whose ``"name"`` is one of these:
+
+        - ``"muon"``: orthonormal matrices and matrices on a `Sphere`, under Muon's rule.
+        - ``"angular"``: other constrained weights, embeddings, and all that have a ``prox``.
+        - ``"matrices"``: plain weights, under Adam's rule and with decoupled decay.
+        - ``"vectors"``: biases and norms, under Adam's rule and with no decay.
+
+        Args:
+            model: The network, after `constrain`.
+            lr: About the angle, in radians, by which a step turns a constrained weight.
+            adam_lr: Adam's step for the others.
+            weight_decay: The decay of plain matrices, as in AdamW.
+            finetune: Choose steps that are short enough for pretrained weights.
+            **options: The constructor's keywords, which replace those chosen here. ``prox`` and
+                ``precondition`` apply to the constrained weights only.
+        """
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"for_model takes the model itself, not a {type(model).__name__}.")
+        if finetune not in STEPS:
+            raise ValueError(f"finetune={finetune!r} is not valid: it must be True or False.")
+        lr, adam_lr = (
+            _step(name, default if given is None else given)
+            for name, given, default in zip(
+                ("lr", "adam_lr"), (lr, adam_lr), STEPS[finetune], strict=True
+            )
+        )
+        constrained = {key: options.pop(key) for key in ("prox", "precondition") if key in options}
+        members = _members(model, penalised=constrained.get("prox") is not None)
+        settings = {
+            "muon": {"lr": lr, **constrained},
+            "angular": {"lr": lr, **constrained},
+            "matrices": {"lr": adam_lr, "weight_decay": weight_decay},
+            "vectors": {"lr": adam_lr},
+        }
+        groups = []
+        for name, own in settings.items():
+            if name in members:
+                chosen = {
+                    k: v for k, v in cls._for_group(name, options).items() if k not in options
+                }
+                groups.append({"params": members[name], "name": name, **chosen, **own})
+                if isinstance(step := own["lr"], Tensor):  # a scheduler writes to each in place
+                    groups[-1]["lr"] = step.clone()
+        # A group that is added later is like the last.
+        shared = {"decoupled_weight_decay": True, **cls._for_group("vectors", options), **options}
+        optimizer = cls(groups, adam_lr, model=model, **shared)
+        optimizer._warn_if_unconstrained()
+        return optimizer
+
+    @classmethod
+    def _for_group(cls, name: str, options: dict[str, Any]) -> Group:
+        """The options of the group with this name, given the caller's."""
+        rule = name if name in ("muon", "angular") else "adam"
+        return {"precondition": rule, "betas": (0.9, 0.999)}
+
+    def _warn_if_unconstrained(self) -> None:
+        plan = self._plan
+        flat = all(geometry.space.kind == "euclidean" for geometry in plan.geometries.values())
+        if flat and not self._owner and "unconstrained" not in plan.reported:
+            warnings.warn(NOTHING_CONSTRAINED.format(type(self).__name__), stacklevel=3)
+            plan.reported.add("unconstrained")
+
+
+def _step(name: str, value: Any) -> Any:
+    valid, wanted = REQUIREMENTS["lr"]
+    if not valid(value):
+        raise ValueError(f"{name}={value!r} is not valid for a network: it must be {wanted}.")
+    return value
+
+
+def _members(model: nn.Module, penalised: bool) -> dict[str, list[Tensor]]:
+    """The trainable parameters, by the name of their group."""
+    lookups = (nn.Embedding, nn.EmbeddingBag)
+    tables = {id(p) for m in model.modules() if isinstance(m, lookups) for p in m.parameters()}
+    members: dict[str, list[Tensor]] = {}
+    for name, parameter in model.named_parameters():
+        if is_lazy(parameter):
+            raise ValueError(f"{name} has no shape yet, being lazy. Call the model once first.")
+        if parameter.requires_grad:
+            kind = _kind(parameter, by_entries=penalised or id(parameter) in tables)
+            members.setdefault(kind, []).append(parameter)
+    if not members:
+        raise ValueError("The model has no parameter that requires a gradient. Unfreeze some.")
+    if penalised and "angular" not in members:
+        raise ValueError(
+            "for_model applies prox to constrained weights, and the model has none. Call "
+            "rsto.constrain first, or give plain weights their prox in a group of your own."
+        )
+    return members
+
+
+def _kind(parameter: torch.Tensor, by_entries: bool) -> str:
+    geometry = geometry_in({}, parameter)
+    if geometry.space.kind == "euclidean":
+        return "matrices" if parameter.ndim > 1 else "vectors"
+    is_matrix = min(geometry.layout(tuple(parameter.shape))[1:3]) > 1
+    return "muon" if geometry.space.fixes_norm and is_matrix and not by_entries else "angular"
