@@ -1,9 +1,9 @@
 """``for_model``: the groups, rules and steps with which an optimizer trains a network."""
 
+import math
 import warnings
 from typing import Any, Self
 
-import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
@@ -11,8 +11,10 @@ from rsto_torch.optim._step.groups import Group, geometry_in
 from rsto_torch.optim._step.options import REQUIREMENTS
 from rsto_torch.optim.base import RiemannianOptimizer
 
-#: ``lr`` and ``adam_lr``, from scratch and with ``finetune=True``.
-STEPS = {False: (0.02, 0.005), True: (3e-4, 3e-5)}
+#: ``lr`` and the largest ``adam_lr``, from scratch and with ``finetune=True``.
+_STEPS = {False: (0.015, 0.02), True: (3e-4, 3e-5)}
+#: Nor is ``adam_lr`` above this over the root of a plain layer's fan-in, its weights' usual size.
+_ADAM_SHARE = 0.1
 
 NOTHING_CONSTRAINED = (
     "{} found no constrained parameter, so it is only Adam. Call rsto.constrain first. "
@@ -47,7 +49,7 @@ class NetworkOptimizer(RiemannianOptimizer):
         Args:
             model: The network, after `constrain`.
             lr: About the angle, in radians, by which a step turns a constrained weight.
-            adam_lr: Adam's step for the others.
+            adam_lr: Adam's step for the others. By default it is shorter for wider layers.
             weight_decay: The decay of plain matrices, as in AdamW.
             finetune: Choose steps that are short enough for pretrained weights.
             **options: The constructor's keywords, which replace those chosen here. ``prox`` and
@@ -55,16 +57,13 @@ class NetworkOptimizer(RiemannianOptimizer):
         """
         if not isinstance(model, nn.Module):
             raise TypeError(f"for_model takes the model itself, not a {type(model).__name__}.")
-        if finetune not in STEPS:
+        if finetune not in (False, True):
             raise ValueError(f"finetune={finetune!r} is not valid: it must be True or False.")
-        lr, adam_lr = (
-            _step(name, default if given is None else given)
-            for name, given, default in zip(
-                ("lr", "adam_lr"), (lr, adam_lr), STEPS[finetune], strict=True
-            )
-        )
         constrained = {key: options.pop(key) for key in ("prox", "precondition") if key in options}
         members = _members(model, penalised=constrained.get("prox") is not None)
+        usual, usual_for_adam = default_steps(model, finetune)
+        lr = _step("lr", usual if lr is None else lr)
+        adam_lr = _step("adam_lr", usual_for_adam if adam_lr is None else adam_lr)
         settings = {
             "muon": {"lr": lr, **constrained},
             "angular": {"lr": lr, **constrained},
@@ -100,6 +99,20 @@ class NetworkOptimizer(RiemannianOptimizer):
             plan.reported.add("unconstrained")
 
 
+def default_steps(model: nn.Module, finetune: bool) -> tuple[float, float]:
+    """``lr`` and ``adam_lr`` for this model."""
+    lr, adam_lr = _STEPS[finetune]
+    plain = _members(model, penalised=False).get("matrices", [])
+    tables = _tables(model)
+    fan_in = max([math.prod(p.shape[1:]) for p in plain if id(p) not in tables] + [1])
+    return lr, min(adam_lr, float(f"{_ADAM_SHARE / fan_in**0.5:.2g}"))
+
+
+def _tables(model: nn.Module) -> set[int]:
+    lookups = (nn.Embedding, nn.EmbeddingBag)
+    return {id(p) for m in model.modules() if isinstance(m, lookups) for p in m.parameters()}
+
+
 def _step(name: str, value: Any) -> Any:
     valid, wanted = REQUIREMENTS["lr"]
     if not valid(value):
@@ -109,8 +122,7 @@ def _step(name: str, value: Any) -> Any:
 
 def _members(model: nn.Module, penalised: bool) -> dict[str, list[Tensor]]:
     """The trainable parameters, by the name of their group."""
-    lookups = (nn.Embedding, nn.EmbeddingBag)
-    tables = {id(p) for m in model.modules() if isinstance(m, lookups) for p in m.parameters()}
+    tables = _tables(model)
     members: dict[str, list[Tensor]] = {}
     for name, parameter in model.named_parameters():
         if is_lazy(parameter):
@@ -128,7 +140,7 @@ def _members(model: nn.Module, penalised: bool) -> dict[str, list[Tensor]]:
     return members
 
 
-def _kind(parameter: torch.Tensor, by_entries: bool) -> str:
+def _kind(parameter: Tensor, by_entries: bool) -> str:
     geometry = geometry_in({}, parameter)
     if geometry.space.kind == "euclidean":
         return "matrices" if parameter.ndim > 1 else "vectors"

@@ -14,6 +14,9 @@ from rsto_torch.optim._step.work import Work
 class RefreshingOptimizer(NetworkOptimizer):
     """Refreshes on steps 1, 1 + period, ..., and whenever a parameter joins or thaws."""
 
+    # On a network the whole correction adds more noise than it removes, the more so if it recurs.
+    _network_correction = 0.2
+
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **options: Any) -> None:
         super().__init__(params, defaults, **options)
         self.period = defaults["period"]
@@ -22,7 +25,7 @@ class RefreshingOptimizer(NetworkOptimizer):
 
     @classmethod
     def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
-        return {**super()._for_group(name, options), "correction": 0.5}
+        return {**super()._for_group(name, options), "correction": cls._network_correction}
 
     def _new_progress(self) -> dict[str, Any]:
         # period_start is the number of steps before the present period; None asks for a new one.

@@ -48,6 +48,7 @@ class RSVRG(RefreshingOptimizer):
     """
 
     estimator: SVRG
+    _network_correction = 0.5
 
     def __init__(
         self,

@@ -8,6 +8,9 @@ from rsto_torch.manifolds._space import MatrixSpace
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
 
+# On noisy gradients, Adam moves an entry by about this share of its step.
+_USUAL_MOVE = 0.25
+
 
 class Adam(Rule):
     """The mean of the estimates over the root mean square of the gradients.
@@ -64,7 +67,7 @@ class Angular(Adam):
         space, (rows, columns) = sample.space, estimate.shape[1:]
         assert direction.divisor is not None
         if isinstance(space, FixedNormSpace):
-            direction.divisor.mul_((rows * columns) ** 0.5 / space.norms())
+            direction.divisor.mul_(_USUAL_MOVE * (rows * columns) ** 0.5 / space.norms())
         elif isinstance(space, MatrixSpace):
-            direction.divisor.mul_(rows**0.5)
+            direction.divisor.mul_(_USUAL_MOVE * rows**0.5)
         return direction, changes
