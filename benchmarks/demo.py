@@ -1,4 +1,4 @@
-"""PCA and sparse PCA of MNIST digits with six optimizers: a table, a picture and logs."""
+"""A network, PCA and sparse PCA on MNIST digits: two tables, a picture and logs."""
 
 import itertools
 import os
@@ -9,11 +9,36 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from benchmarks.data import DataError
 from benchmarks.digits import task as tasks
 from benchmarks.digits import tuning
 from benchmarks.digits.picture import Result, draw
 from benchmarks.digits.task import Task
 from benchmarks.digits.training import Run, Setting
+from benchmarks.harness import store
+from benchmarks.networks import training
+from benchmarks.networks.methods import METHODS
+from benchmarks.networks.tasks.digits import recurrent
+
+
+def _train_networks(path: Path | None, quick: bool) -> None:
+    """Ours with their defaults, and geoopt with the steps that were tuned for this network."""
+    try:
+        task = recurrent(path, quick)
+    except DataError as error:  # PCA needs no labels
+        print(f"No network is trained: {error}\n")
+        return
+    tuned = store.read(store.COMMITTED / "networks" / "rnn.json")["search / geoopt-adam"]
+    print("An RNN with an orthogonal recurrence reads the digits row by row.\n")
+    line = "{:24}{:>10}{:>9}{:>14}{:>13}"
+    print(line.format("method", "gradients", "seconds", "test error, %", "|X'X - I|"))
+    for name, settings in (("geoopt-adam", tuned["settings"]), ("RSRM", {}), ("one-pass", {})):
+        run = training.Run(task, METHODS[name], {"length": 0.2, **settings}, 0, 0, "cpu")
+        seconds, error = run.finish()["seconds"][-1], training.evaluate(task, run.model, task.test)
+        label = METHODS[name].label + (", tuned" if settings else "")
+        cells = f"{seconds:.1f}", f"{error:.1f}", f"{training.distance(run.model):.1e}"
+        print(line.format(label, run.meter.evaluations // run.batch_size, *cells), flush=True)
+    print()
 
 
 def _solve(task: Task, method: str, setting: Setting, logs: Path) -> Result:
@@ -22,7 +47,7 @@ def _solve(task: Task, method: str, setting: Setting, logs: Path) -> Result:
     with tqdm(desc=method, total=task.passes, bar_format=layout, disable=None) as bar:
         for point in run.curve(logs / method):
             curve.append(point)
-            text = f"objective {point.score:.5f}" if task.mu else f"gap {abs(point.score):.1e}"
+            text = f"objective {point.figure:.5f}" if task.mu else f"gap {abs(point.figure):.1e}"
             bar.set_postfix_str(text, refresh=False)
             bar.update(min(point.passes, task.passes) - bar.n)
     return Result(method, curve, run.model.basis.detach())
@@ -50,7 +75,7 @@ def _new_directory(parent: Path) -> Path:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the six methods."""
+    """Train the network, then run the six methods."""
     parser = tasks.parser("demo", __doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/demo"), help="default: runs/demo")
     parser.add_argument("--retune", action="store_true", help="search for the steps again")
@@ -60,6 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         out = _new_directory(options.out)
     except OSError as error:
         parser.exit(2, f"error: cannot write to {options.out} ({error}). Choose another --out.\n")
+    _train_networks(options.data, options.quick)
     print(f"{tasks.RANK} components of {len(task.samples):,} images.")
     print("A pass is one gradient for each image, however a method spends it.\n", flush=True)
     smooth, sparse = (

@@ -23,8 +23,8 @@ Training = tuple[torch.optim.Optimizer, Iterator[object]]
 
 
 def _pca(task: Task, method: str) -> Training:
-    run = Run(task, method, tuning.settings(task, [method], False)[method], seed=0)
-    run.task = dataclasses.replace(task, passes=float("inf"))  # so that no step size decays
+    endless = dataclasses.replace(task, passes=float("inf"))  # and so no step size decays
+    run = Run(endless, method, tuning.settings(task, [method], False)[method], seed=0)
     return run.optimizer, run.steps()
 
 

@@ -10,7 +10,8 @@ from benchmarks.digits import task as tasks
 from benchmarks.digits import tuning
 from benchmarks.digits.batch_solvers import with_eigh, with_pymanopt
 from benchmarks.digits.task import RANK, TARGET, Task
-from benchmarks.digits.training import Point, Run, Setting, until
+from benchmarks.digits.training import Run, Setting, until
+from benchmarks.harness.runner import Point
 
 OURS = ("RSVRG", "RSPIDER", "RSRM", "RSGD")
 
@@ -23,7 +24,7 @@ def _row(method: str, setting: str, solve: Callable[[int], Point], seeds: range)
     points = [solve(seed) for seed in seeds]
     passes, seconds, gap = map(statistics.median, zip(*points, strict=True))
     each = "" if len(seeds) == 1 else f" ({', '.join(f'{p.passes:.1f}' for p in points)})"
-    reached = f"{sum(point.score <= TARGET for point in points)} of {len(seeds)}"
+    reached = f"{sum(point.figure <= TARGET for point in points)} of {len(seeds)}"
     cells = (method, setting, reached, f"{passes:.1f}{each}", f"{seconds:.2f}", f"{abs(gap):.1e}")
     print(f"| {' | '.join(cells)} |", flush=True)
 

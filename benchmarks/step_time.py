@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import torch
 
+from benchmarks.harness.tables import show
 from benchmarks.speed import matrices, models, steppers
 
 _TABLES = (
@@ -37,10 +38,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         print("POGO is left out, so the speed-ups may be too high: pip install pogo-torch")
     for name in arguments.tables:
         print(f"\n{TABLES[name].__doc__}\n")
-        for number, row in enumerate(TABLES[name](arguments)):
-            print("| " + " | ".join(map(str, row)) + " |", flush=True)
-            if number == 0:
-                print("|---" * len(row) + "|")
+        show(TABLES[name](arguments))
 
 
 if __name__ == "__main__":

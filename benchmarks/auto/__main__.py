@@ -9,7 +9,6 @@ to the rule.
 
 import argparse
 import itertools
-import json
 import math
 import statistics
 import warnings
@@ -22,6 +21,8 @@ from tqdm import tqdm
 
 from benchmarks.auto.problems import HELD_OUT, SETTLED, load
 from benchmarks.auto.runs import Case, Outcome, best_step, run
+from benchmarks.data import DataError
+from benchmarks.harness.store import Store
 
 FILES = ("mnist", "a9a", "eeg_covariances", "jester")
 COUNT = 1000
@@ -81,8 +82,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     if unknown := files.keys() - set(FILES):
         parser.error(f"--data files must be named after one of {FILES}, not {sorted(unknown)}")
     out = arguments.out or Path("runs", "auto-quick.json" if arguments.quick else "auto.json")
-    out.parent.mkdir(parents=True, exist_ok=True)
-    results: Results = json.loads(out.read_text()) if out.exists() else {}
+    try:
+        store = Store(out)
+    except DataError as error:
+        parser.error(str(error))
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", 'lr="auto" cannot measure')
     batches, seeds = ([100], [0]) if arguments.quick else (list(EPOCHS), [0, 1, 2])
@@ -91,6 +94,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         cases = list(itertools.product([name], _methods(name), batches, seeds))
         for case in tqdm(map(Case._make, cases), name, len(cases), disable=None):
             epochs = 2 if arguments.quick else EPOCHS[case.batch]
+            results = store.records
             result = results.get(_key(case), {})
             if "grid" not in result:
                 known = results.get(_key(case._replace(seed=0))) or results.get(
@@ -100,10 +104,8 @@ def main(argv: Sequence[str] | None = None) -> None:
                 result["exponent"], result["grid"] = best_step(problem, case, epochs, start)
             if "auto" not in result or arguments.again:
                 result["auto"] = run(problem, case, "auto", 3 * epochs, result["grid"][0])
-            results[_key(case)] = result
-            rows = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in results.items()]
-            out.write_text("{\n" + ",\n".join(rows) + "\n}\n")
-    print(report({key: result for key, result in results.items() if "auto" in result}))
+            store.put(_key(case), result)
+    print(report({key: result for key, result in store.records.items() if "auto" in result}))
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Networks with orthonormal weights, trained by our optimizers and by their peers."""
+"""The earlier name of the commands in `benchmarks.networks`."""

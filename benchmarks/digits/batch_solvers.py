@@ -8,7 +8,7 @@ import pymanopt
 import torch
 
 from benchmarks.digits.task import RANK, TARGET, Task
-from benchmarks.digits.training import Point
+from benchmarks.harness.runner import Point
 
 _MOST_PASSES = 1000
 
@@ -39,7 +39,7 @@ class _Objective:
         if not np.array_equal(basis, self._point):
             self._seconds += time.perf_counter() - self._start
             self.reached = Point(self._passes, self._seconds, self._task.score(torch.tensor(basis)))
-            if self.reached.score <= TARGET or self._passes >= _MOST_PASSES:
+            if self.reached.figure <= TARGET or self._passes >= _MOST_PASSES:
                 raise _Finished
             self._start = time.perf_counter()
             self._point, self._scores, self._gradient = basis.copy(), self._forward(basis), None

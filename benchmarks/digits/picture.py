@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.digits.task import Task
-from benchmarks.digits.training import Point
+from benchmarks.harness.runner import Point
 
 _ZERO = 1e-3
 _COLOURS = {
@@ -44,7 +44,7 @@ def draw(task: Task, smooth: list[Result], sparse: list[Result], path: Path) -> 
     """Save the picture. It shows no time, so it is the same on any machine."""
     figure = Figure(figsize=(10, 5.6), layout="constrained")
     top, bottom = figure.subplots(2, 2, width_ratios=(1, 1.25))
-    best, best_sparse = (min(each, key=lambda r: r.curve[-1].score) for each in (smooth, sparse))
+    best, best_sparse = (min(each, key=lambda r: r.curve[-1].figure) for each in (smooth, sparse))
 
     _curves(top[0], smooth, f"PCA of {len(task.samples):,} images")
     top[0].set(yscale="log", ylabel="relative gap to eigh")
@@ -53,8 +53,8 @@ def draw(task: Task, smooth: list[Result], sparse: list[Result], path: Path) -> 
     _components(top[1], task, best.basis @ axes, f"Components from {best.method}")
 
     _curves(bottom[0], sparse, "Sparse PCA")
-    low = best_sparse.curve[-1].score
-    high = max(result.curve[len(result.curve) // 8].score for result in sparse)
+    low = best_sparse.curve[-1].figure
+    high = max(result.curve[len(result.curve) // 8].figure for result in sparse)
     bottom[0].set(ylabel="error + L1 penalty", xlabel="passes (every per-sample gradient counts)")
     if high > low:  # the random start is far above the part worth seeing
         bottom[0].set_ylim(low - (high - low) / 10, high + (high - low) / 2)
@@ -65,7 +65,7 @@ def draw(task: Task, smooth: list[Result], sparse: list[Result], path: Path) -> 
 
 def _curves(axes: Axes, results: list[Result], title: str) -> None:
     for method, curve, _ in results:
-        passes, scores = [p.passes for p in curve], [max(p.score, 1e-15) for p in curve]
+        passes, scores = [p.passes for p in curve], [max(p.figure, 1e-15) for p in curve]
         axes.plot(passes, scores, label=method, color=_COLOURS[method], linewidth=2)
     axes.set_title(title, loc="left", fontweight="bold", fontsize=11)
     axes.spines[["top", "right"]].set_visible(False)

@@ -2,16 +2,16 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import rsto_torch as rsto
 from benchmarks.digits.task import Task
+from benchmarks.harness.runner import Meter, Point, follow
 from rsto_torch._geoopt import geoopt
 
 Setting = dict[str, Any]
@@ -24,14 +24,6 @@ DECAYS: dict[str, Callable[[float], float]] = {
 }
 
 
-class Point(NamedTuple):
-    """A run's progress. The seconds leave out the time taken to score."""
-
-    passes: float
-    seconds: float
-    score: float
-
-
 class Run:
     """A method on a task. A setting holds ``lr``, and may hold ``decay`` and ``period`` (epochs).
 
@@ -42,7 +34,8 @@ class Run:
     def __init__(
         self, task: Task, method: str, setting: Setting, seed: int, lean: bool = False
     ) -> None:
-        self.task, self.model, self.gradients = task, task.model(seed), 0
+        self.task, self.model = task, task.model(seed)
+        self.meter = Meter(len(task.samples), task.passes)
         self._setting, self._lean = setting, lean
         self._batches = task.samples.split(task.batch)
         self._generator = torch.Generator().manual_seed(seed)
@@ -61,13 +54,13 @@ class Run:
         return getattr(rsto, method)(model.named_parameters(), lr, **options)
 
     def _loss(self, batch: Tensor) -> Tensor:
-        self.gradients += len(batch)
+        self.meter.charge(len(batch))
         if self._lean:
             return -(self.model.basis.T.contiguous() @ batch.T).square().sum() / len(batch)
         return self.model(batch)
 
     def steps(self) -> Iterator[float]:
-        """Step for ever, and yield the passes over the data after each step."""
+        """Step until the budget is spent, and yield the passes over the data after each step."""
 
         def closure() -> Tensor:
             self.model.basis.grad = None
@@ -81,26 +74,18 @@ class Run:
                 lr = self._setting["lr"] * decay(passes / self.task.passes)
                 self.optimizer.param_groups[0]["lr"] = lr
                 self.optimizer.step(closure)
-                yield (passes := self.gradients / len(self.task.samples))
+                yield (passes := self.meter.evaluations / self.meter.samples)
 
     def curve(self, logs: Path | None = None) -> Iterator[Point]:
         """The start, then a point at each hundredth of the budget, to the end of the budget."""
-        task, seconds, due = self.task, 0.0, 0.0
-        yield Point(0.0, 0.0, task.score(self.model.basis))
+        marks, score = [mark / 100 for mark in range(100)], self.task.score
         with rsto.TensorBoardMonitor(self.optimizer, logs) if logs else contextlib.nullcontext():
-            start = time.perf_counter()
-            for passes in self.steps():
-                if passes >= min(due, task.passes):
-                    seconds += time.perf_counter() - start
-                    yield Point(passes, seconds, task.score(self.model.basis))
-                    if passes >= task.passes:
-                        return
-                    due, start = passes + task.passes / 100, time.perf_counter()
+            yield from follow(self.steps(), self.meter, lambda: score(self.model.basis), marks)
 
 
 def until(target: float, curve: Iterator[Point]) -> Point:
-    """The first point whose score is at most ``target``, or else the last."""
+    """The first point whose figure is at most ``target``, or else the last."""
     for point in curve:
-        if point.score <= target:
+        if point.figure <= target:
             break
     return point

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import rsto_torch as rsto
-from benchmarks.papers.runner import Closure, Run
+from benchmarks.papers.runs import Closure, Run
 
 
 def _evaluate(parameter: Tensor, point: Tensor, closure: Closure) -> tuple[float, Tensor]:

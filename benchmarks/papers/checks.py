@@ -10,7 +10,7 @@ from benchmarks.papers import recipes, tasks
 from benchmarks.papers.claims import Case
 from benchmarks.papers.command import Source
 from benchmarks.papers.methods import periodic
-from benchmarks.papers.runner import Method, Task, train
+from benchmarks.papers.runs import Method, Task, train
 from rsto_torch.problems import ObservedMatrix
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.papers.runner import Curve
+from benchmarks.harness.runner import Curve
 
 Record = dict[str, Any]  # one task of a results file
 Case = tuple[bool, str]  # whether the claim is met, and the figure that shows it

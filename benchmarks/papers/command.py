@@ -15,11 +15,12 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from benchmarks.data import DataError, load_npz
-from benchmarks.papers import plots, tuning
+from benchmarks.harness import store
+from benchmarks.papers import plots
 from benchmarks.papers.claims import Claim, Record
-from benchmarks.papers.runner import Method, Task, train
+from benchmarks.papers.runs import Method, Task, train, tune
 
-TUNED = Path(__file__).parents[1] / "results" / "papers"
+TUNED = store.COMMITTED / "papers"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,22 +134,16 @@ def _key(task: Task, source: Source) -> str:
     return digest.hexdigest()[:12]
 
 
-def _load(path: Path) -> dict[str, Any]:
-    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-
-
 def _tuned(paper: Paper, task: Task, key: str, method: Method, options: Any) -> dict[str, Any]:
     """Return the stored search, or make and store one."""
     shipped, local = TUNED / f"{paper.name}.json", options.out / "tuning.json"
     name = f"{task.name} / {method.name}"
     for path in () if options.retune else (shipped, local):
-        if (entry := _load(path).get(name, {})).get("key") == key:
+        if (entry := store.read(path).get(name, {})).get("key") == key:
             return entry
-    entry = {"key": key, **tuning.tune(task, method, 2 if options.quick else tuning.TRIALS)}
+    entry = {"key": key, **tune(task, method, options.quick)}
     path = shipped if options.retune and not options.quick else local
-    lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in {**_load(path), name: entry}.items()]
-    path.write_text("{\n" + ",\n".join(sorted(lines)) + "\n}\n", encoding="utf-8")
-    return entry
+    return store.Store(path).put(name, entry)
 
 
 def _run(paper: Paper, task: Task, source: Source, options: Any, progress: tqdm) -> Record:

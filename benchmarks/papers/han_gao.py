@@ -7,7 +7,7 @@ from benchmarks.papers import recipes, tasks
 from benchmarks.papers.claims import Claim, Record, ahead, alike, of_kind
 from benchmarks.papers.command import Paper, Source, main
 from benchmarks.papers.methods import root_decay, rsrm
-from benchmarks.papers.runner import Method, Task
+from benchmarks.papers.runs import Method, Task
 
 ADAPTIVE = ["cRMSProp", "RAMSGRAD", "RASA-L", "RASA-R", "RASA-LR"]
 RIVALS = ["RSGD", "cSGD-M", *ADAPTIVE]

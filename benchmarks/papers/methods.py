@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 import rsto_torch as rsto
-from benchmarks.papers.runner import Run
+from benchmarks.papers.runs import Run
 from rsto_torch.optim.sampler import AdaptiveBatchSampler
 from rsto_torch.optim.schedulers import InverseTimeLR, PowerDecayLR, follow_stages
 from rsto_torch.optim.theory import Stage

@@ -2,11 +2,11 @@
 
 import argparse
 import json
-import re
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from benchmarks.harness.tables import fill, table
 from benchmarks.papers import han_gao, plots, sato, wang, zhang, zhou
 from benchmarks.papers.claims import Claim, Record, standing
 from benchmarks.papers.command import Paper
@@ -18,11 +18,6 @@ PICTURES = {
     "loadings.png": ["sparse-mnist-loadings.png", "sparse-synthetic-loadings.png"],
     "video.png": ["video-synthetic-split.png"],
 }
-
-
-def _table(rows: list[list[str]]) -> str:
-    head, *body = (f"| {' | '.join(row)} |" for row in rows)
-    return "\n".join([head, "|---" * len(rows[0]) + "|", *body])
 
 
 def _claim_row(claim: Claim, seconds: bool) -> list[str]:
@@ -48,9 +43,9 @@ def section(paper: Paper, records: list[Record], seconds: bool) -> str:
         figures.append([name, *cells])
     return "\n\n".join(
         [
-            _table([["claim", "our figure", "verdict"], *claims]),
-            _table([["task", "size", "figure", "passes", "batch"], *tasks]),
-            _table([["last figure", *(record["name"] for record in records)], *figures]),
+            table([["claim", "our figure", "verdict"], *claims]),
+            table([["task", "size", "figure", "passes", "batch"], *tasks]),
+            table([["last figure", *(record["name"] for record in records)], *figures]),
         ]
     )
 
@@ -72,10 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             parser.error(f"{path} is missing. Run python -m benchmarks.papers.{paper.name} first.")
         found[paper.name] = json.loads(path.read_text(encoding="utf-8"))["tasks"]
         body = section(paper, found[paper.name], not options.no_seconds)
-        markers = rf"(<!-- begin {paper.name} -->).*(<!-- end {paper.name} -->)"
-        text, count = re.subn(markers, lambda m: f"{m[1]}\n\n{body}\n\n{m[2]}", text, flags=re.S)
-        if count != 1:
-            parser.error(f"{page} has lost its markers for {paper.name}. Restore them.")
+        text = fill(text, paper.name, body)
     images.mkdir(parents=True, exist_ok=True)
     for name, records in found.items():
         plots.curves(records, "passes", images / f"{name}.png")

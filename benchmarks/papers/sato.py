@@ -9,7 +9,7 @@ from benchmarks.papers.baselines import grouse, steepest_descent
 from benchmarks.papers.claims import Claim, Record, ahead, noted, of_kind
 from benchmarks.papers.command import Outcome, Paper, Source, main
 from benchmarks.papers.methods import periodic
-from benchmarks.papers.runner import Method, Task, gradient_norm
+from benchmarks.papers.runs import Method, Task, gradient_norm
 
 SCHEDULES = ("fixed", "decay", "hybrid")
 PLAIN = [f"R-SVRG {schedule}" for schedule in SCHEDULES]

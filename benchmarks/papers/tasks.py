@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from benchmarks.data import DataError
 from benchmarks.papers import recipes
-from benchmarks.papers.runner import Task
+from benchmarks.papers.runs import Task
 from rsto_torch import problems
 from rsto_torch.problems import ObservedMatrix
 

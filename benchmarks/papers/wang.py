@@ -13,7 +13,7 @@ from benchmarks.papers.baselines import manpg
 from benchmarks.papers.claims import Claim, Record, ahead, noted, of_kind
 from benchmarks.papers.command import Outcome, Paper, Source, main
 from benchmarks.papers.methods import Steps, loop, periodic, root_decay, rsrm
-from benchmarks.papers.runner import Method, Run, Task
+from benchmarks.papers.runs import Method, Run, Task
 from rsto_torch.optim.schedulers import PowerDecayLR
 
 PROXIMAL = ["R-ProxSGD", "R-ProxSPB"]

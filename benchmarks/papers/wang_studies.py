@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks.papers import plots
 from benchmarks.papers.claims import Case
 from benchmarks.papers.command import Outcome
-from benchmarks.papers.runner import Method, Run, train
+from benchmarks.papers.runs import Method, Run, train
 
 ZERO = 1e-3  # the paper's threshold
 

@@ -15,7 +15,7 @@ from benchmarks.papers import recipes, tasks
 from benchmarks.papers.claims import Claim, Record, ahead, noted
 from benchmarks.papers.command import Outcome, Paper, Source, main
 from benchmarks.papers.methods import Steps, periodic, staged
-from benchmarks.papers.runner import Method, Run, Task, gradient_norm
+from benchmarks.papers.runs import Method, Run, Task, gradient_norm
 from rsto_torch.optim import theory
 
 DOMINANCE = 0.5  # Half a squared distance is 1-strongly convex.

@@ -9,7 +9,7 @@ from benchmarks.papers import recipes, tasks
 from benchmarks.papers.claims import Claim, Record, ahead, alike, final, of_kind
 from benchmarks.papers.command import Paper, Source, main
 from benchmarks.papers.methods import Steps, periodic
-from benchmarks.papers.runner import Method, Run, Task
+from benchmarks.papers.runs import Method, Run, Task
 
 VANILLA = ["R-SGD", "R-SVRG", "R-SRG", "R-SRG+"]
 DECAYING = ["R-SRG-A", "R-SRG+A"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from benchmarks.papers import command, recipes, report, sato, tuning, wang, zhang
+from benchmarks.papers import command, recipes, report, sato, wang, zhang
 
 PAPERS = {paper.name: paper for paper in report.PAPERS}
 
@@ -41,8 +41,8 @@ def test_every_quick_command_runs_and_the_report_is_written_from_them(tmp_path):
 
 
 def test_settings_are_reused_for_the_same_data_only(tmp_path, monkeypatch):
-    searches, tune = [], tuning.tune
-    monkeypatch.setattr(tuning, "tune", lambda *given: searches.append(given) or tune(*given))
+    searches, tune = [], command.tune
+    monkeypatch.setattr(command, "tune", lambda *given: searches.append(given) or tune(*given))
     path, counts, figures = tmp_path / "mine.npz", [], []
     for seed in (1, 1, 2):
         np.savez(path, x=recipes.spd_matrices(12, 2, seed=seed).numpy())

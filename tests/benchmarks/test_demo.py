@@ -42,7 +42,7 @@ def test_the_demo_writes_a_table_a_picture_and_logs(quick, tmp_path, capsys):
 
 def test_the_stored_setting_finds_the_principal_subspace(digits):
     run = Run(digits, "RSVRG", tuning.settings(digits, ["RSVRG"], False)["RSVRG"], seed=1)
-    gap = until(1e-8, run.curve()).score
+    gap = until(1e-8, run.curve()).figure
     data = digits.samples.numpy()
     best = np.square(np.linalg.svd(data, compute_uv=False)[:10]).sum()
     found = np.square(data @ run.model.basis.detach().numpy()).sum()
@@ -70,9 +70,9 @@ def test_retuning_stores_the_best_trial(tmp_path, monkeypatch):
     tuning.STORE.write_text("{}")
     task = tasks.Task(torch.randn(100, 12).double() / 4, 50, 4)
     chosen = tuning.settings(task, ["RSGD"], True)
-    trials = json.loads(tuning.STORE.read_text())["RSGD small"]["trials"]
-    assert len({str(setting) for setting, *_ in trials}) == 2 * tuning.TRIALS
-    assert chosen["RSGD"] == min(trials, key=lambda trial: trial[2])[0]
+    trials = json.loads(tuning.STORE.read_text())["RSGD small"]["tried"]
+    assert {setting["decay"] for setting, _ in trials} == {"cosine", "exponential"}
+    assert chosen["RSGD"] == min(trials, key=lambda trial: trial[1][1])[0]
     assert tuning.settings(task, ["RSGD"], False) == chosen
 
 
@@ -95,3 +95,12 @@ def test_a_bad_file_ends_with_its_cause(command, tmp_path, capsys):
         with pytest.raises(SystemExit, match="2"):
             command.main(["--data", str(tmp_path / name)])
         assert cause in capsys.readouterr().err
+
+
+def test_the_demo_trains_a_network_if_there_are_labels(quick, tmp_path, capsys):
+    demo._train_networks(tmp_path.parent / quick[2], True)
+    assert "No network is trained" in capsys.readouterr().out
+    demo._train_networks(None, True)
+    rows = capsys.readouterr().out.splitlines()[3:6]
+    assert [row[:5] for row in rows] == ["geoop", "RSRM ", "RSRM,"]
+    assert all(float(row.split()[-1]) < 1e-4 for row in rows)

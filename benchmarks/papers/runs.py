@@ -1,4 +1,4 @@
-"""Run one method on one task, counting every sample's gradient."""
+"""The papers' tasks and methods, as the harness runs and tunes them."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from benchmarks.harness.timing import now
+from benchmarks.harness import tuning
+from benchmarks.harness.runner import Curve, Meter, curve_of, follow
+from benchmarks.harness.tuning import Search, Settings
 from rsto_torch.problems import ObservedMatrix
 
-Settings = dict[str, float]
-Curve = dict[str, list[float]]
 Closure = Callable[[], Tensor]
 
 
@@ -55,27 +55,16 @@ class Method:
     manifold: Any = None
 
 
-class BudgetSpent(Exception):
-    """The next evaluation would pass the budget."""
-
-
-class Run:
+class Run(Meter):
     """A model at its starting point, and closures that charge their samples to the budget."""
 
     def __init__(self, task: Task, seed: int, manifold: Any = None) -> None:
+        super().__init__(len(task.data), task.passes)
         self.task, self.seed = task, seed
         self.generator = torch.Generator().manual_seed(seed)
         self.model = task.build(self.generator, manifold)
         self.parameters = list(self.model.parameters())
-        self.samples = len(task.data)
-        self.evaluations, self.budget = 0, task.passes * self.samples
         self.loss: Callable[[Any], Tensor] = self.model
-
-    def charge(self, samples: int) -> None:
-        """Count evaluations, or raise :class:`BudgetSpent`."""
-        if self.evaluations + samples > self.budget:
-            raise BudgetSpent
-        self.evaluations += samples
 
     def closure(self, rows: Any) -> Closure:
         """Return the closure of the samples at ``rows``."""
@@ -112,30 +101,29 @@ def gradient_norm(model: nn.Module, data: Any) -> float:
 def train(
     task: Task, method: Method, settings: Settings, seed: int, marks: Sequence[float]
 ) -> tuple[Curve, nn.Module]:
-    """Spend the task's budget, and record the figure at these fractions of it and at the end.
-
-    The clock stops while a figure is computed. A run that breaks down ends with an infinite one.
-    """
+    """Spend the task's budget, and record the figure at these fractions of it and at both ends."""
     run = Run(task, seed, method.manifold)
-    curve: Curve = {"passes": [], "seconds": [], "figure": []}
-    steps, seconds, device = method.steps(run, **settings), 0.0, run.parameters[0].device
-    for mark in (0.0, *marks, math.inf):
-        if 0 < mark * run.budget <= run.evaluations:
-            continue
-        start, ended, broken = now(device), False, False
-        try:
-            while run.evaluations < mark * run.budget:
-                next(steps)
-        except (BudgetSpent, StopIteration):
-            ended = True
-        except (FloatingPointError, torch.linalg.LinAlgError):
-            broken = True
-        seconds += now(device) - start
-        with torch.no_grad():
-            figure = math.nan if broken else task.figure(run.model)
-        curve["passes"].append(run.evaluations / run.samples)
-        curve["seconds"].append(seconds)
-        curve["figure"].append(max(figure, task.floor) if math.isfinite(figure) else math.inf)
-        if ended or not task.floor < figure < math.inf:
-            break
-    return curve, run.model
+    steps, device = method.steps(run, **settings), run.parameters[0].device
+
+    def figure() -> float:
+        value = task.figure(run.model)
+        return max(value, task.floor) if math.isfinite(value) else value
+
+    return curve_of(follow(steps, run, figure, (0.0, *marks), task.floor, device)), run.model
+
+
+def tune(task: Task, method: Method, quick: bool) -> Search:
+    """Choose the settings whose figure is least over the budget's last tenth.
+
+    Among runs that reach the floor, the one that needs the fewest evaluations wins.
+    """
+
+    def score(settings: Settings) -> tuple[float, float]:
+        curve, _ = train(task, method, settings, tuning.SEED, (0.2, 0.4, 0.6, 0.75, 0.9))
+        logs = [math.log(max(figure, 1e-300)) for figure in curve["figure"]]
+        if curve["figure"][-1] <= task.floor:
+            return -math.inf, curve["passes"][-1] + 1e-3 * sum(logs[:-1][-1:])
+        return sum(logs[-2:]) / 2, 0.0
+
+    start, most = {"lr": task.step * method.step}, 2 if quick else 24
+    return tuning.search(score, start, method.choices, factor=4, refinements=2, most=most)

@@ -2,13 +2,12 @@
 
 import copy
 from pathlib import Path
-from pydoc_data.topics import topics
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.data import DataError
-from benchmarks.deep.task import Frame, Task
+from benchmarks.networks.task import Frame, Task, cross_entropy
+from benchmarks.networks.tasks import text
 
 MODEL = "distilbert/distilgpt2"
 RANK = 8
@@ -28,8 +27,8 @@ class Adapted(nn.Module):
         self.core = nn.Parameter(torch.zeros(RANK, RANK))
 
     def forward(self, x: Tensor) -> Tensor:
-        update = x.float() @ self.down.weight @ (SCALE * self.core) @ self.up.weight.mT
-        return self.frozen(x) + update.to(x.dtype)
+        update = x @ self.down.weight @ (SCALE * self.core) @ self.up.weight.mT
+        return self.frozen(x) + update
 
 
 class UpperBlocks(nn.Module):
@@ -51,13 +50,7 @@ class UpperBlocks(nn.Module):
     def forward(self, hidden: Tensor) -> Tensor:
         for block in self.blocks:
             hidden = block(hidden)
-        return (self.norm(hidden) @ self.embeddings.mT).float()
-
-
-def _text() -> str:
-    """Python's help topics, each paragraph once: many recur, and would leak into the test data."""
-    paragraphs = (part for name in sorted(topics) for part in topics[name].split("\n\n"))
-    return "\n".join(dict.fromkeys(" ".join(part.split()) for part in paragraphs))
+        return self.norm(hidden) @ self.embeddings.mT
 
 
 def load(quick: bool) -> tuple[nn.Module, Tensor]:
@@ -70,26 +63,23 @@ def load(quick: bool) -> tuple[nn.Module, Tensor]:
         torch.manual_seed(0)
         sizes = {"n_embd": 16, "n_head": 2, "n_layer": 2, "n_positions": LENGTH, "vocab_size": 256}
         model = GPT2Model(GPT2Config(**sizes, **options, bos_token_id=0, eos_token_id=0))
-        tokens = list(_text().encode())
+        tokens = list(text.text().encode())
     else:
-        model = GPT2Model.from_pretrained(MODEL, dtype=torch.bfloat16, **options)
-        tokens = AutoTokenizer.from_pretrained(MODEL)(_text(), verbose=False)["input_ids"]
+        model = GPT2Model.from_pretrained(MODEL, **options)
+        tokens = AutoTokenizer.from_pretrained(MODEL)(text.text(), verbose=False)["input_ids"]
     return model.requires_grad_(False).eval(), torch.tensor(tokens)
 
 
 def language_model(path: Path | None, quick: bool) -> Task:
     """Next-token prediction, among the tokens that occur in the sampled text."""
-    if path is not None:
-        raise DataError(f"The adapters task reads Python's help topics, not {path}. Omit --data.")
+    text.refuse(path)
     model, tokens = load(quick)
     sizes = [16, 8, 8] if quick else [320, 96, 96]
     windows = tokens.unfold(0, LENGTH + 1, LENGTH + 1)
     order = torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))
     windows = windows[order[: sum(sizes)]]
     vocabulary, targets = windows[:, 1:].unique(return_inverse=True)
-    # Centring leaves the softmax as it is, and keeps GPT-2's logits small enough for bfloat16.
-    embeddings = model.wte.weight[vocabulary].float()
-    embeddings = (embeddings - embeddings.mean(0)).to(model.dtype)
+    embeddings = model.wte.weight[vocabulary]
 
     lower, upper = model.h[: len(model.h) // 2], model.h[len(model.h) // 2 :]
     hidden = model.wte(windows[:, :-1]) + model.wpe.weight[:LENGTH]
@@ -97,12 +87,13 @@ def language_model(path: Path | None, quick: bool) -> Task:
         hidden = torch.cat([block(part) for part in hidden.split(32)])
     train, validation, test = zip(hidden.split(sizes), targets.split(sizes), strict=True)
     return Task(
-        data="Python's help topics" + (", a tiny random GPT-2" if quick else ""),
+        data=text.NAME + (", a tiny random GPT-2" if quick else ""),
         model=lambda: UpperBlocks(upper, model.ln_f, embeddings),
         folds=[(train, validation)],
-        test=(test[0][:48], test[1][:48]),  # scoring all, ten times a run, outlasts the training
-        metric="loss",
+        test=test,
+        metric="loss, nats a token",
+        quality=cross_entropy,
         batch_size=4,
-        gradients=8 if quick else 80,
+        gradients=8 if quick else 160,
         evaluation_batch=16,
     )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.data import DataError, load_npz
-from benchmarks.deep.task import Frame, Split, Task, hold_out
+from benchmarks.networks.task import Frame, Split, Task, hold_out
 from rsto_torch.nn import LogEig, ReEig
 
 WIDTHS = (16, 12)
@@ -77,7 +77,7 @@ def spd_network(path: Path | None, quick: bool) -> Task:
         # A few hundred trials: one validation split alone would choose by noise.
         folds=hold_out(_whitened(x), y, parts=4, count=1 if quick else 4),
         test=(_whitened(x_test), y_test),
-        metric="error",
+        metric="error, %",
         batch_size=24,
-        gradients=8 if quick else 120,
+        gradients=8 if quick else 480,
     )

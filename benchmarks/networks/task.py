@@ -22,25 +22,47 @@ class Frame(nn.Module):
         self.weight = nn.Parameter(nn.init.orthogonal_(torch.empty(rows, columns)))
 
 
-def frames(model: nn.Module) -> list[Frame]:
-    """Return the model's constrained matrices."""
-    return [module for module in model.modules() if isinstance(module, Frame)]
+class UnitRows(nn.Module):
+    """A linear layer whose weight has rows of norm 1, kept so in the same way."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(nn.functional.normalize(torch.randn(outputs, inputs)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.linear(x, self.weight)
+
+
+def holders(model: nn.Module) -> list[Frame | UnitRows]:
+    """Return the modules whose weight is constrained."""
+    return [module for module in model.modules() if isinstance(module, Frame | UnitRows)]
+
+
+def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
+    """The mean over samples, or over tokens."""
+    return nn.functional.cross_entropy(logits.flatten(0, -2), labels.flatten())
+
+
+def error(logits: Tensor, labels: Tensor) -> Tensor:
+    """The share of wrong classes in percent; NaN if the model has diverged."""
+    return 100 * (logits.argmax(-1) != labels).float().mean() + 0 * logits.sum()
 
 
 @dataclass(frozen=True)
 class Task:
-    """A training problem. The model maps a batch of inputs to logits, classes last."""
+    """A training problem. ``loss`` and ``quality`` take outputs and targets; lower is better."""
 
     data: str
     model: Callable[[], nn.Module]
     #: Pairs of training and validation data. Tuning uses all, the final runs the first.
     folds: list[tuple[Split, Split]]
     test: Split
-    #: "error" (percent) or "loss" (nats a token). Lower is better.
     metric: str
     batch_size: int
     #: Batch gradients in a full-length run.
     gradients: int
+    loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
+    quality: Callable[[Tensor, Tensor], Tensor] = error
     evaluation_batch: int = 500
 
 

@@ -1,0 +1,1 @@
+"""Optimizers on networks with constrained weights."""

@@ -1,0 +1,167 @@
+"""The methods compared. Each puts its constraint on a model's weights and builds an optimizer."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.overrides import TorchFunctionMode
+
+import rsto_torch as rsto
+from benchmarks.networks.task import Frame, holders
+from rsto_torch._geoopt import geoopt
+from rsto_torch.optim._networks import default_steps
+
+#: Ours also run at a third and at three times their default steps, on a part of the length.
+OFF_DEFAULT = ({"scale": 1 / 3, "length": 0.25}, {"scale": 3.0, "length": 0.5})
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the tables."""
+
+    label: str
+    #: Called with the model and its settings; also with the refresh, if the method has one.
+    build: Callable[..., Optimizer]
+    #: "peer", "unconstrained", "ours" (which is never tuned), or "extra" (run on request only).
+    role: str
+    #: Where the search begins: the step of the constrained weights, and that of the others.
+    start: tuple[float, float] | None = None
+    #: Batch gradients a step.
+    passes: int = 1
+    refreshes: bool = False
+
+
+def groups(model: nn.Module, lr: float, adam_lr: float) -> list[dict[str, Any]]:
+    """Return one parameter group for the constrained weights and one for the other trained ones."""
+    held = [p for holder in holders(model) for p in holder.parameters()]
+    known = set(held)
+    others = [p for p in model.parameters() if p.requires_grad and p not in known]
+    return [{"params": held, "lr": lr}, {"params": others, "lr": adam_lr}]
+
+
+def constrained(model: nn.Module) -> nn.Module:
+    """Put every weight on our manifold for it."""
+    for holder in holders(model):
+        manifold = rsto.Stiefel() if isinstance(holder, Frame) else rsto.Sphere()
+        rsto.constrain(holder, "weight", manifold)
+    return model
+
+
+def _geoopt(name: str, model: nn.Module, lr: float, adam_lr: float, **options: Any) -> Optimizer:
+    for holder in holders(model):
+        manifold = geoopt.Stiefel(canonical=False) if isinstance(holder, Frame) else geoopt.Sphere()
+        holder.weight = geoopt.ManifoldParameter(holder.weight.data, manifold)
+    return getattr(geoopt.optim, name)(groups(model, lr, adam_lr), lr=lr, **options)
+
+
+def _adamw(model: nn.Module, lr: float, adam_lr: float) -> Optimizer:
+    return torch.optim.AdamW(groups(model, lr, adam_lr), fused=True)
+
+
+def _parametrized(model: nn.Module, **steps: float) -> Optimizer:
+    for holder in holders(model):
+        nn.utils.parametrizations.orthogonal(holder)
+    return _adamw(model, **steps)
+
+
+def _renormalized(model: nn.Module, lr: float, adam_lr: float) -> Optimizer:
+    @torch.no_grad()
+    def renormalize(*_: Any) -> None:
+        for holder in held:
+            if isinstance(holder, Frame):
+                q, r = torch.linalg.qr(holder.weight)
+                holder.weight.copy_(q * r.diagonal().sign())
+            else:
+                holder.weight.div_(holder.weight.norm(dim=1, keepdim=True))
+
+    held, optimizer = holders(model), torch.optim.Adam(groups(model, lr, adam_lr), fused=True)
+    optimizer.register_step_post_hook(renormalize)
+    return optimizer
+
+
+class _KeepsFloat32(TorchFunctionMode):
+    """Muon iterates in bfloat16, which a CPU without such units does twenty times as slowly."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+        return (Tensor.clone if function is Tensor.bfloat16 else function)(*args, **(kwargs or {}))
+
+
+class MuonAndAdamW(Optimizer):
+    """torch's Muon on the weights that others constrain, and AdamW on the rest."""
+
+    def __init__(self, model: nn.Module, lr: float, adam_lr: float) -> None:
+        held, others = groups(model, lr, adam_lr)
+        self._parts = torch.optim.Muon([held]), torch.optim.AdamW([others], fused=True)
+        super().__init__([held, others], {})  # the same dicts, so a schedule reaches both
+
+    def step(self, closure: Callable[[], Tensor]) -> Tensor:
+        loss = closure()
+        with _KeepsFloat32() if loss.is_cpu else contextlib.nullcontext():
+            self._parts[0].step()
+        self._parts[1].step()
+        return loss
+
+
+def _for_model(kind: Any, model: nn.Module, scale: float = 1, **options: Any) -> Optimizer:
+    steps = zip(("lr", "adam_lr"), default_steps(constrained(model), finetune=False), strict=True)
+    scaled = {key: scale * step for key, step in steps} if scale != 1 else {}
+    return kind.for_model(model, **scaled, **options)
+
+
+def _by_groups(kind: Any, model: nn.Module, lr: float, adam_lr: float, **options: Any) -> Optimizer:
+    return kind(groups(constrained(model), lr, adam_lr), lr, **options)
+
+
+def _sparse_sgd(model: nn.Module, lr: float, adam_lr: float, prox: rsto.Penalty) -> Optimizer:
+    held, others = groups(constrained(model), lr, adam_lr)
+    return rsto.RProxSGD([held | {"prox": prox}, others], lr, momentum=0.9, precondition="adam")
+
+
+_muon = partial(_by_groups, rsto.RiemannianMuon, euclidean_scale=1.0)
+_rsrm = partial(_for_model, rsto.RSRM)
+
+METHODS = {
+    "geoopt-adam": Method("geoopt's Adam", partial(_geoopt, "RiemannianAdam"), "peer", (0.1, 0.01)),
+    "parametrized": Method("`orthogonal` + AdamW", _parametrized, "peer", (0.003, 0.01)),
+    "renormalized": Method("Adam, renormalised", _renormalized, "peer", (0.003, 0.01)),
+    "torch-muon": Method("Muon, unconstrained", MuonAndAdamW, "unconstrained", (0.01, 0.01)),
+    "adamw": Method("AdamW, unconstrained", _adamw, "unconstrained", (0.003, 0.01)),
+    "RSRM": Method("RSRM", _rsrm, "ours", passes=2),
+    "one-pass": Method("RSRM, one pass", partial(_rsrm, one_pass=True), "ours"),
+    **{
+        name: Method(name, partial(_for_model, getattr(rsto, name)), role, None, 2, True)
+        for name, role in (("RSVRG", "ours"), ("RSPIDER", "ours"), ("RProxSPB", "sparse"))
+    },
+    "prox": Method("RProxSGD", _sparse_sgd, "sparse", (0.03, 0.01)),
+    **{
+        f"{kind.__name__}-whole": Method(
+            f"{kind.__name__}, correction=1",
+            partial(_for_model, kind, correction=1.0),
+            *("extra", (0.03, 0.03), 2, True),
+        )
+        for kind in (rsto.RSVRG, rsto.RSPIDER)
+    },
+    "geoopt-sgd": Method(
+        "geoopt's SGD", partial(_geoopt, "RiemannianSGD", momentum=0.9), "extra", (0.03, 0.03)
+    ),
+    "muon": Method("RiemannianMuon", _muon, "extra", (0.03, 0.01)),
+    "muon-plain": Method(
+        "the same, correction=0", partial(_muon, correction=0), "extra", (0.03, 0.01)
+    ),
+    "rsrm": Method("the paper's RSRM", partial(_by_groups, rsto.RSRM), "extra", (0.1, 0.1), 2),
+}
+
+
+def methods_of(task: str) -> list[str]:
+    """Return the names of the methods that run on a task by default."""
+    if task == "small":
+        return ["geoopt-adam", "renormalized", "muon", "RSVRG-whole", "RSPIDER-whole"]
+    roles = ("sparse",) if task == "sparse" else ("peer", "unconstrained", "ours")
+    # It keeps no unit rows, and on a 3072 x 8 adapter one of its steps takes seconds.
+    lacking = ["parametrized"] * (task in ("transformer", "autoencoder", "adapters"))
+    return [name for name, m in METHODS.items() if m.role in roles and name not in lacking]

@@ -1,0 +1,16 @@
+"""The tasks, each built by a function of a data file (or None) and the quick flag."""
+
+from benchmarks.networks.tasks import adapters, autoencoder, characters, digits, eeg
+
+TASKS = {
+    "rnn": digits.recurrent,
+    "cnn": digits.convolutional,
+    "transformer": characters.transformer,
+    "spd": eeg.spd_network,
+    "adapters": adapters.language_model,
+    "autoencoder": autoencoder.sparse_autoencoder,
+    "small": digits.small_batches,
+    "sparse": digits.convolutional,
+}
+#: The defaults of ``for_model`` were fixed before these were run.
+HELD_OUT = ("spd", "adapters", "autoencoder")
