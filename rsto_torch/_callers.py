@@ -25,7 +25,12 @@ class Caller(enum.Enum):
     PARAMETRIZATION = enum.auto()
 
 
+_FSDP = "torch.distributed.fsdp._fully_shard._fsdp_param"
 _KNOWN = {
+    (_FSDP, "_init_sharded_param"): Caller.CONVERSION,
+    (_FSDP, "to_unsharded"): Caller.LOAN,
+    (_FSDP, "to_sharded_post_forward"): Caller.LOAN,
+    (_FSDP, "to_sharded"): Caller.LOAN,
     ("torch.nn.modules.module", "_apply"): Caller.CONVERSION,
     ("torch.nn.modules.module", "_load_from_state_dict"): Caller.LOAD,
     ("torch.nn.utils._named_member_accessor", "swap_tensor"): Caller.LOAN,

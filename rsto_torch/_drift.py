@@ -8,6 +8,7 @@ import torch
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from rsto_torch._geoopt import geoopt
+from rsto_torch._shards.dtensor import is_sharded
 
 # Goes up with each new constraint, so that an optimizer's parameters are not searched every step.
 _generation = 0
@@ -15,12 +16,16 @@ _searched: "weakref.WeakKeyDictionary[Any, tuple[Any, list[Any]]]" = weakref.Wea
 _warned: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
+def has_manifold(parameter: Any) -> bool:
+    """Whether this is a manifold parameter, or the DTensor that has taken the place of one."""
+    return isinstance(parameter, geoopt.ManifoldParameter) or (
+        is_sharded(parameter) and hasattr(parameter, "manifold")
+    )
+
+
 def is_constrained(parameter: Any) -> bool:
     """Whether this is a manifold parameter, ours or geoopt's, that is not free to go anywhere."""
-    return (
-        isinstance(parameter, geoopt.ManifoldParameter)
-        and type(parameter.manifold) is not geoopt.Euclidean
-    )
+    return has_manifold(parameter) and type(parameter.manifold) is not geoopt.Euclidean
 
 
 def expect_constraints() -> None:

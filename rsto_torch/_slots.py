@@ -7,15 +7,16 @@ the module's dictionary of parameters. That dictionary is also copied and pickle
 import warnings
 import weakref
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from rsto_torch._callers import Caller, caller, is_in_a_module, is_in_checkpoint
-from rsto_torch._drift import expect_constraints, is_constrained
+from rsto_torch._drift import expect_constraints, has_manifold, is_constrained
 from rsto_torch._geoopt import geoopt
+from rsto_torch._shards.dtensor import is_sharded, spread_of
 
 _living: "weakref.WeakValueDictionary[int, Slots]" = weakref.WeakValueDictionary()
 
@@ -59,15 +60,44 @@ class Slots(dict[str, Any]):
         # prune registers the weight under a second name before it deletes the first.
         if why is Caller.PARAMETRIZATION and _is_ours(new) and is_constrained(new):
             object_to_parametrization(new)
-        if isinstance(old, geoopt.ManifoldParameter) and new is not old:
-            new = _successor(old, new, why)
-        if isinstance(new, geoopt.ManifoldParameter):
+        if has_manifold(old) and new is not old:
+            new = (_heir if is_sharded(old) or is_sharded(new) else _successor)(old, new, why)
+        if has_manifold(new):
+            if is_sharded(new):
+                self.__class__ = ShardedSlots
             expect_constraints()
             vars(new).pop("_superseded", None)
             self.origins[name] = Origin(f"{self.owner}.{name}", type(new), new.manifold)
         elif old is not None and name in self.origins:
             self.origins[name] = self.origins[name]._replace(replaced=True)
         return new
+
+
+class ShardedSlots(Slots):
+    """Slots that hold a DTensor, which keeps its class and has only the attribute ``manifold``."""
+
+    def items(self) -> Any:
+        converting = not torch.compiler.is_dynamo_compiling() and caller() is Caller.CONVERSION
+        return self._converted() if converting else super().items()
+
+    def _converted(self) -> Iterator[tuple[str, Any]]:
+        """``to`` and ``to_empty`` swap a DTensor's attributes away, and write nothing here."""
+        for name, parameter in super().items():
+            manifold = getattr(parameter, "manifold", None)
+            yield name, parameter
+            if manifold is not None and is_sharded(parameter):
+                parameter.manifold = manifold
+
+
+def _heir(old: Any, new: Any, why: Caller) -> Any:
+    """`_successor` for a parameter that is sharded, or is being."""
+    if not is_sharded(new) or hasattr(new, "manifold") or new.shape != old.shape:
+        return new
+    # Assigning a plain copy drops a constraint, as it does on one rank.
+    if why is Caller.OTHER and spread_of(new) == spread_of(old) and new.is_meta >= old.is_meta:
+        return new
+    new.manifold, old._superseded = old.manifold, None
+    return new
 
 
 def _successor(old: Any, new: Any, why: Caller) -> Any:
@@ -90,7 +120,7 @@ def _successor(old: Any, new: Any, why: Caller) -> Any:
 
 
 def _is_ours(parameter: Any) -> bool:
-    return getattr(parameter, "_refuses_parametrization", False)
+    return is_sharded(parameter) or getattr(parameter, "_refuses_parametrization", False)
 
 
 def _name_of(parameter: Tensor) -> str:
@@ -132,7 +162,7 @@ def watch(module: torch.nn.Module) -> None:
 
 
 def _watch_holder(module: torch.nn.Module, name: str, parameter: Any) -> None:
-    if isinstance(parameter, geoopt.ManifoldParameter):
+    if has_manifold(parameter):
         watch(module)
 
 
@@ -151,7 +181,13 @@ def recover(parameters: Iterable[Any]) -> dict[Tensor, Origin]:
         for name, origin in slots.origins.items():
             if (parameter := plain.get(id(slots.get(name)))) is None:
                 continue
-            if not origin.replaced and type(parameter) is torch.nn.Parameter:
+            if not origin.replaced and is_sharded(parameter):
+                parameter.manifold = origin.manifold
+            elif (
+                not origin.replaced
+                and issubclass(origin.kind, torch.nn.Parameter)
+                and type(parameter) is torch.nn.Parameter
+            ):
                 expect_constraints()
                 parameter.__class__, vars(parameter)["manifold"] = origin.kind, origin.manifold
             else:

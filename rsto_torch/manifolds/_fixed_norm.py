@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rsto_torch.manifolds._linalg import real_product
 from rsto_torch.manifolds._space import Move, Route, Space, nonfinite
+from rsto_torch.manifolds._split import WHOLE, Split
 
 # Entries of a product that fit in a CPU's cache.
 _BLOCK = 2**18
@@ -37,18 +38,10 @@ def slice_dots(first: Tensor, second: Tensor, axes: tuple[int, ...]) -> Tensor:
     return sums.sum(axis, keepdim=True) if axis in axes else sums
 
 
-def unit_slices(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+def unit_slices(x: Tensor, axes: tuple[int, ...], across: Split = WHOLE) -> Tensor:
     """Each slice over its norm, with no overflow or underflow; NaN for a zero slice."""
-    x = x / x.detach().abs().amax(axes, keepdim=True)
-    return x / slice_dots(x, x, axes).sqrt()
-
-
-def _length(columns: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(columns, dim=1, keepdim=True)
-
-
-def _reject(unit: Tensor, vector: Tensor) -> Tensor:
-    return vector - unit * slice_dots(unit, vector, (1,))
+    x = x / across.largest(x.detach().abs(), axes)
+    return x / across.sum(slice_dots(x, x, axes)).sqrt()
 
 
 class FixedNormSpace(Space):
@@ -57,6 +50,17 @@ class FixedNormSpace(Space):
     kind = "fixed norm"
     fixes_norm = True
     options: Slices
+    #: Completes the sums along a slice, if other ranks hold parts of it.
+    across = WHOLE
+
+    def _length(self, columns: Tensor) -> Tensor:
+        return self.across.norm(torch.linalg.vector_norm(columns, dim=1, keepdim=True))
+
+    def _reject(self, unit: Tensor, vector: Tensor) -> Tensor:
+        return vector - unit * self.across.sum(slice_dots(unit, vector, (1,)))
+
+    def _units(self, stack: Tensor) -> Tensor:
+        return unit_slices(self.to_columns(stack), (1,), self.across)
 
     def _view(self, stack: Tensor) -> Tensor:
         shape = self.options.shape
@@ -94,7 +98,7 @@ class FixedNormSpace(Space):
         x, radius = self.point, self.options.radius
         if route is Route.SAFE:
             moved = self._view(torch.add(x, vector, alpha=scale))
-            point = unit_slices(moved, self.options.axes).reshape(x.shape)
+            point = unit_slices(moved, self.options.axes, self.across).reshape(x.shape)
             point = point * self._squared_radius**0.5
             return Move(point, nonfinite(point))
         if route is Route.BLIND:
@@ -122,24 +126,27 @@ class FixedNormSpace(Space):
     def exp(self, vector: Tensor) -> Tensor:
         """The end of the great circle with this velocity."""
         radii, velocity = self.radii(), self.to_columns(self.project(vector))
-        angle = _length(velocity) / radii
+        angle = self._length(velocity) / radii
         end = self.unit_columns() * angle.cos() + velocity / radii * torch.sinc(angle / math.pi)
-        return self.from_columns(unit_slices(end, (1,)) * radii)
+        return self.from_columns(unit_slices(end, (1,), self.across) * radii)
 
     def angles(self, other: Tensor) -> Tensor:
         """The angle to each slice of other points, shaped like `radii`."""
-        x, y = (unit_slices(self.to_columns(p), (1,)) for p in (self.point, other))
-        return 2 * torch.atan2(_length(x - y), _length(x + y))
+        x, y = self._units(self.point), self._units(other)
+        return 2 * torch.atan2(self._length(x - y), self._length(x + y))
 
     def log(self, other: Tensor) -> Tensor:
-        x, y = (unit_slices(self.to_columns(p), (1,)) for p in (self.point, other))
+        x, y = self._units(self.point), self._units(other)
         angle, eps = self.angles(other), torch.finfo(x.dtype).eps
         far = angle > math.pi / 2
-        direction = _reject(x, torch.where(far, y + x, y - x))
+        direction = self._reject(x, torch.where(far, y + x, y - x))
         # Every great circle reaches the antipode. Take the one towards the furthest axis.
-        axis = torch.zeros_like(x).scatter(1, x.abs().argmin(1, keepdim=True), 1)
-        direction = torch.where(far & (_length(direction) < eps), _reject(x, axis), direction)
-        sine = _length(direction)
+        axis = torch.zeros_like(x)
+        if x.numel():
+            axis = axis.scatter(1, x.abs().argmin(1, keepdim=True), 1)
+        opposite = far & (self._length(direction) < eps)
+        direction = torch.where(opposite, self._reject(x, axis), direction)
+        sine = self._length(direction)
         flat = sine < eps
         stretch = torch.where(flat, 1, angle / torch.where(flat, 1, sine))
         return self.from_columns(direction * (stretch * self.radii()))
@@ -156,7 +163,8 @@ class FixedNormSpace(Space):
     def to_columns(self, stack: Tensor) -> Tensor:
         """Each slice of a stack as a matrix of one column: (count * slices, length, 1)."""
         moved = self._view(stack).movedim(self.options.axes, self._ends())
-        return moved.reshape(-1, math.prod(moved.shape[-len(self.options.axes) :]), 1)
+        shape, first = moved.shape, -len(self.options.axes)
+        return moved.reshape(math.prod(shape[:first]), math.prod(shape[first:]), 1)
 
     def from_columns(self, columns: Tensor) -> Tensor:
         """The inverse of `to_columns`."""
@@ -168,8 +176,8 @@ class FixedNormSpace(Space):
         """The radius of each slice: (count * slices, 1, 1)."""
         x, axes = self._view(self.point), self.options.axes
         if self.options.radius is None:
-            return slice_dots(x, x, axes).sqrt().reshape(-1, 1, 1)
-        count = x.numel() // math.prod(x.shape[axis] for axis in axes)
+            return self.across.sum(slice_dots(x, x, axes)).sqrt().reshape(-1, 1, 1)
+        count = math.prod(length for axis, length in enumerate(x.shape) if axis not in axes)
         return x.real.new_full((count, 1, 1), self.options.radius)
 
     def norms(self) -> Tensor:

@@ -3,16 +3,17 @@
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds._linalg import anywhere, eye_like
+from rsto_torch.manifolds._linalg import anywhere, eye_like, in_double
 from rsto_torch.manifolds._products import overlap, times
 from rsto_torch.manifolds._space import Move, Route, nonfinite
+from rsto_torch.manifolds._split import WHOLE, Split
 
 # A tangent move from a point of the manifold leaves every squared pivot at 1 or more. Outside
 # these bounds the point was off the manifold, or one pass would amplify rounding by over 4 times.
 _LEAST_PIVOT, _LONGEST_COLUMN = 0.98, 4.0
 
 
-def shortened(vector: Tensor, scale: float) -> Tensor:
+def shortened(vector: Tensor, scale: float, split: Split = WHOLE) -> Tensor:
     """Limit ``scale * vector`` to the length that `Route.BLIND` can orthonormalise.
 
     Beyond it the move swamps the point in the Gram matrix, and no second try is possible.
@@ -20,27 +21,44 @@ def shortened(vector: Tensor, scale: float) -> Tensor:
     if not scale:
         return vector
     limit = torch.finfo(vector.dtype).eps ** -0.5 / abs(scale)
-    length = torch.linalg.vector_norm(vector, dim=(1, 2), keepdim=True)
+    length = split.norm(torch.linalg.vector_norm(vector, dim=(1, 2), keepdim=True))
     return vector / (length / limit).clamp_min(1)
 
 
-def orthonormalize(y: Tensor, route: Route) -> Move:
+def orthonormalize(y: Tensor, route: Route, split: Split = WHOLE) -> Move:
     """Orthonormalise the columns of a stack of tall matrices."""
     if route is Route.SAFE:
+        if split.divided:
+            return _by_shifted_passes(y, split)
         q, r = anywhere(torch.linalg.qr, y)
         q = torch.where(r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0, -q, q)
         return Move(q, nonfinite(y) + nonfinite(q))
     if route is Route.BLIND:
-        # A shifted first pass cannot break down, and leaves Q unchanged: its factor is triangular.
-        gram = overlap(y, y)
-        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 8 * y.shape[-1] * torch.finfo(y.dtype).eps)
-        y = _divide(y, torch.linalg.cholesky_ex(gram).L)
-        return Move(_divide(y, torch.linalg.cholesky_ex(overlap(y, y)).L), None)
-    gram = overlap(y, y)
+        y = _shifted_pass(y, 8, split)
+        return Move(_divide(y, torch.linalg.cholesky_ex(split.sum(overlap(y, y))).L), None)
+    gram = split.sum(overlap(y, y))
     factor, failed = torch.linalg.cholesky_ex(gram)
     strain = factor.diagonal(0, 1, 2).real.square().reciprocal_().mul_(_LEAST_PIVOT)
     lengths = torch.add(failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, alpha=1 / _LONGEST_COLUMN)
     return Move(_divide(y, factor), strain.maximum(lengths))
+
+
+def _shifted_pass(y: Tensor, roundings: float, split: Split) -> Tensor:
+    """Such a pass cannot break down, and leaves Q unchanged: its factor is triangular."""
+    gram = split.sum(overlap(y, y))
+    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + roundings * y.shape[-1] * torch.finfo(y.dtype).eps)
+    return _divide(y, torch.linalg.cholesky_ex(gram).L)
+
+
+def _by_shifted_passes(y: Tensor, split: Split) -> Move:
+    """The safe route where no rank has all rows. A pass gains about six digits of conditioning."""
+    q = in_double(y / split.largest(y.abs(), (1,)))
+    for _ in range(3):
+        q = _shifted_pass(q, 8 * split.sides(y)[0] ** 0.5, split)
+    gram = split.sum(overlap(q, q))
+    q = _divide(q, torch.linalg.cholesky_ex(gram).L)
+    strain = 2 * torch.linalg.matrix_norm(gram - eye_like(gram)).max()
+    return Move(q.to(y), strain.to(y.real))
 
 
 def _divide(y: Tensor, factor: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ def _fold(x: Tensor) -> int:
     The CPU's kernels are two to three times faster on 16 columns than on 8, even though the
     product then has a block-diagonal factor and twice the arithmetic.
     """
-    _, rows, columns = x.shape
-    if not (4 <= columns <= 12 and rows >= 256 and x.is_cpu and x.is_contiguous()):
+    count, rows, columns = x.shape
+    if not (4 <= columns <= 12 and rows >= 256 and count and x.is_cpu and x.is_contiguous()):
         return 1
     fold = 2 if columns >= 8 else 4
     return 1 if rows % fold else fold

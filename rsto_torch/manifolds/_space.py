@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._linalg import real_product
+from rsto_torch.manifolds._split import WHOLE
 
 
 class Route(enum.Enum):
@@ -61,6 +62,8 @@ class Space:
     metric_varies = False
     #: Whether the compiled kernels run on these points.
     fused = False
+    #: Completes the sums along a matrix, if other ranks hold parts of it.
+    split = WHOLE
 
     def __init__(self, point: Tensor, options: Any = None) -> None:
         self.point = point

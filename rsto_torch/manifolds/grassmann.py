@@ -10,6 +10,7 @@ from rsto_torch.manifolds._base import choose
 from rsto_torch.manifolds._linalg import angle_over_sine, eye_like, polar, spectral
 from rsto_torch.manifolds._mean import karcher, logs_of
 from rsto_torch.manifolds._products import overlap
+from rsto_torch.manifolds._split import Split
 from rsto_torch.manifolds.stiefel import Orthonormal, StiefelSpace
 
 
@@ -29,9 +30,9 @@ def _stretch(cosines: Tensor) -> Tensor:
     return torch.complex(*_stretch(embedded)[..., :size].split(size, -2))
 
 
-def _alignment(basis: Tensor, target: Tensor) -> Tensor:
+def _alignment(basis: Tensor, target: Tensor, split: Split) -> Tensor:
     """The change of basis that brings ``basis`` nearest to ``target``; free, at right angles."""
-    return polar(basis.mH @ target, floor=torch.finfo(basis.dtype).eps ** 0.5)
+    return polar(split.sum(basis.mH @ target), floor=torch.finfo(basis.dtype).eps ** 0.5)
 
 
 class GrassmannSpace(StiefelSpace):
@@ -44,16 +45,17 @@ class GrassmannSpace(StiefelSpace):
 
     def log(self, other: Tensor) -> Tensor:
         # In the basis nearest to ours, the overlap's eigenvalues are the principal cosines.
-        aligned = other @ _alignment(other, self.point)
-        return self.project(aligned - self.point) @ _stretch(self.point.mH @ aligned)
+        aligned = other @ _alignment(other, self.point, self.split)
+        cosines = self.split.sum(self.point.mH @ aligned)
+        return self.project(aligned - self.point) @ _stretch(cosines)
 
     def transport(self, source: Self, vector: Tensor) -> Tensor:
         if self.options[1] == "projection":
             return self.project(vector)
-        rotation = _alignment(self.point, source.point)
+        rotation = _alignment(self.point, source.point, self.split)
         aligned = self.point @ rotation
-        middle = eye_like(aligned) + source.point.mH @ aligned
-        weights = torch.linalg.solve_ex(middle, aligned.mH @ vector).result
+        middle = eye_like(aligned) + self.split.sum(source.point.mH @ aligned)
+        weights = torch.linalg.solve_ex(middle, self.split.sum(aligned.mH @ vector)).result
         return (vector - (source.point + aligned) @ weights) @ rotation.mH
 
     def carry(self, vector: Tensor, move: Tensor, scale: float, end: Tensor) -> Tensor:

@@ -12,25 +12,26 @@ from rsto_torch.manifolds._linalg import anywhere, eye_like, gram_distance, pola
 from rsto_torch.manifolds._orthonormalize import orthonormalize, shortened
 from rsto_torch.manifolds._products import add_times, overlap
 from rsto_torch.manifolds._space import MatrixSpace, Move, Route
+from rsto_torch.manifolds._split import WHOLE, Split
 
 
-def cayley(x: Tensor, w: Tensor, v: Tensor) -> Tensor:
+def cayley(x: Tensor, w: Tensor, v: Tensor, split: Split = WHOLE) -> Tensor:
     """Apply the Cayley transform of ``w xᵀ - x wᵀ`` to ``v``, by Woodbury's identity."""
     left, right = torch.cat([w, x], -1), torch.cat([x, -w], -1)
-    core = right.mH @ left
-    return v + left @ torch.linalg.solve_ex(eye_like(core) - 0.5 * core, right.mH @ v).result
+    core, image = split.sum(right.mH @ left), split.sum(right.mH @ v)
+    return v + left @ torch.linalg.solve_ex(eye_like(core) - 0.5 * core, image).result
 
 
-def half_rotation(x: Tensor, v: Tensor) -> Tensor:
+def half_rotation(x: Tensor, v: Tensor, split: Split = WHOLE) -> Tensor:
     """Halve the part of ``v`` in the span of ``x``, which the Cayley transform counts twice."""
-    return v - 0.5 * x @ (x.mH @ v)
+    return v - 0.5 * x @ split.sum(x.mH @ v)
 
 
-def _geodesic(x: Tensor, u: Tensor) -> Tensor:
+def _geodesic(x: Tensor, u: Tensor, split: Split = WHOLE) -> Tensor:
     """The closed form of Edelman, Arias and Smith, balanced so that long steps stay accurate."""
-    length = torch.linalg.matrix_norm(u.detach(), keepdim=True).clamp_min(1)
-    turn, unit = x.mH @ u, u / length
-    top = torch.cat([turn, -unit.mH @ u], -1)
+    length = split.norm(torch.linalg.matrix_norm(u.detach(), keepdim=True)).clamp_min(1)
+    turn, unit = split.sum(x.mH @ u), u / length
+    top = torch.cat([turn, split.sum(-unit.mH @ u)], -1)
     bottom = torch.cat([length * eye_like(x), turn], -1)
     flow = anywhere(torch.linalg.matrix_exp, torch.cat([top, bottom], -2))[..., : x.shape[-1]]
     # The shift avoids torch's formula for small matrices, which loses digits in float64.
@@ -69,20 +70,31 @@ class StiefelSpace(MatrixSpace):
         return polar(matrices)
 
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
-        x, retraction = self.point, self.options[0]
+        x, retraction, split = self.point, self.options[0], self.split
         if route is Route.BLIND:
-            vector = shortened(vector, scale)
+            vector = shortened(vector, scale, split)
         if retraction == "qr":
             y = torch.add(x, vector, alpha=scale)
         elif retraction == "polar":
             y = self.nearest(torch.add(x, vector, alpha=scale))
         elif retraction == "cayley":
-            y = cayley(x, scale * half_rotation(x, vector), x)
+            y = cayley(x, scale * half_rotation(x, vector, split), x, split)
         else:
             # The exponential would blow up any normal part that rounding has left.
-            y = _geodesic(x, self.project(scale * vector))
+            y = _geodesic(x, self.project(scale * vector), split)
         # After the last three this changes only the rounding errors, which would add up.
-        return orthonormalize(y, route)
+        return orthonormalize(y, route, split)
+
+
+def gram_fault(
+    distance: float, long: int, short: int, dtype: torch.dtype, slack: float
+) -> str | None:
+    """Why this distance is more than the rounding of such a matrix and ``slack``, if it is."""
+    factoring = torch.finfo(compute_dtype(dtype)).eps * (20 * short + 4 * (long * short) ** 0.5)
+    tolerance = max(slack, factoring + 2 * torch.finfo(dtype).eps * math.sqrt(short))
+    if distance <= tolerance:
+        return None
+    return f"its distance |X^T X - I| is {distance:.3g}, above the tolerance {tolerance:.1g}"
 
 
 class Orthonormal(MatrixManifold):
@@ -105,14 +117,7 @@ class Orthonormal(MatrixManifold):
 
     def _fault(self, x: Tensor, slack: float) -> str | None:
         short, long = sorted(self._geometry(x.shape).layout(x.shape)[1:3])
-        factoring = torch.finfo(compute_dtype(x.dtype)).eps * (
-            20 * short + 4 * (long * short) ** 0.5
-        )
-        tolerance = max(slack, factoring + 2 * torch.finfo(x.dtype).eps * math.sqrt(short))
-        distance = float(self._violation(x).max())
-        if distance <= tolerance:
-            return None
-        return f"its distance |X^T X - I| is {distance:.3g}, above the tolerance {tolerance:.1g}"
+        return gram_fault(float(self._violation(x).max()), long, short, x.dtype, slack)
 
 
 class Stiefel(Orthonormal):

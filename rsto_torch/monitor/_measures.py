@@ -33,6 +33,13 @@ def estimate_of(work: Work) -> Estimate:
     return Estimate(work.stack, work.space, vector)
 
 
+def needs_other_ranks(space: Space) -> bool:
+    """Whether projecting on these tangent spaces takes a sum over the ranks."""
+    if isinstance(space, FixedNormSpace):
+        return space.across.divided
+    return isinstance(space, StiefelSpace) and space.split.divided
+
+
 def norm(estimates: Sequence[Estimate]) -> Tensor:
     """The Riemannian norm over all stacks."""
     norms = [
@@ -47,7 +54,7 @@ def norm(estimates: Sequence[Estimate]) -> Tensor:
 def error(previous: Sequence[Estimate], exact: Sequence[Estimate]) -> Tensor | None:
     """The distance from the last estimates, transported, to the full gradients.
 
-    It is None unless both cover the same parameters.
+    It is None unless both cover the same parameters, and this rank can transport them alone.
     """
 
     def key(stack: Stack) -> tuple[Any, ...]:
@@ -55,6 +62,8 @@ def error(previous: Sequence[Estimate], exact: Sequence[Estimate]) -> Tensor | N
 
     before = {key(estimate.stack): estimate for estimate in previous}
     if before.keys() != {key(estimate.stack) for estimate in exact}:
+        return None
+    if any(needs_other_ranks(estimate.space) for estimate in exact):
         return None
     differences = []
     for stack, space, gradient in exact:

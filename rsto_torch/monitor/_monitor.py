@@ -10,11 +10,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from rsto_torch._precision import full_precision
+from rsto_torch._shards.dtensor import is_sharded
 from rsto_torch.monitor import _measures
 from rsto_torch.monitor._measures import Estimate, Row
 from rsto_torch.monitor._names import Names
 from rsto_torch.monitor._writer import Writer
-from rsto_torch.optim._distributed.sharding import is_sharded
 from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim._step.work import Step, Work
 from rsto_torch.optim.base import RiemannianOptimizer
@@ -176,13 +176,15 @@ class TensorBoardMonitor:
         steps: dict[str, float | Tensor] = {}
         for work in works:
             stack, kind = work.stack, work.space.kind
+            if not work.point.numel():  # other ranks hold all of it
+                continue
             size = work.step.flatten()[0] if isinstance(work.step, Tensor) else work.step
             steps.setdefault(f"step_size/group{stack.group}/{kind.replace(' ', '_')}", size)
             if kind == "euclidean" and stack.penalty is None:
                 continue
             names = self._names.of_stack(stack)
             parts = len(names)
-            if kind != "euclidean":
+            if kind != "euclidean" and not _measures.needs_other_ranks(work.space):
                 row.add_each("manifold_distance", names, _measures.distance(work, parts))
             if stack.penalty is not None:
                 row.add_each("sparsity", names, _measures.sparsity(work, parts, self._threshold))

@@ -25,6 +25,7 @@ class Names:
 
     def of_stack(self, stack: Stack) -> list[str]:
         """A name for each parameter of a small stack, or one for the whole of a large one."""
-        if len(stack.params) <= _LARGEST_LISTED:
-            return [self.of(parameter) for parameter in stack.params]
-        return [f"{self.of(stack.params[0])}_and_{len(stack.params) - 1}_more"]
+        params = stack.params[stack.held.start : stack.held.stop]
+        if len(params) <= _LARGEST_LISTED:
+            return [self.of(parameter) for parameter in params]
+        return [f"{self.of(params[0])}_and_{len(params) - 1}_more"]

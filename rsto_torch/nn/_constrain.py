@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 
 import torch
 
-from rsto_torch._drift import is_constrained
+from rsto_torch._drift import has_manifold, is_constrained
 from rsto_torch._geoopt import geoopt
+from rsto_torch._shards import points as shards
+from rsto_torch._shards.dtensor import is_sharded, local, resharded
 from rsto_torch._slots import watch
 from rsto_torch.manifolds import Sphere, Stiefel
 from rsto_torch.manifolds._adapter import geometry_of
@@ -96,10 +98,11 @@ def constraints(module: torch.nn.Module) -> dict[str, dict[str, Any]]:
     The names leave out what ``torch.compile``, DDP and ``AveragedModel`` add. A manifold class of
     your own cannot be described, and raises ``ValueError``.
     """
-    weights, writer = Weights(_checked(module)), Writer(module)
+    resharded(_checked(module))
+    weights, writer = Weights(module), Writer(module)
     described = {}
     for full, weight in weights.parameters.items():
-        if isinstance(weight, geoopt.ManifoldParameter):
+        if has_manifold(weight):
             try:
                 described[weights.bare[full]] = writer.write(weight.manifold)
             except ValueError as error:
@@ -115,20 +118,28 @@ def reproject(module: Module) -> Module:
 
     If any weight has no such point, none changes. A weight on ``Sphere(radius=None)`` stays as it
     is: nothing records its earlier norms. On geoopt's manifolds the point is that of ``projx``.
+    If the model is sharded, every rank must call this.
 
     Returns:
         The module.
     """
     points = []
-    for name, weight in _checked(module).named_parameters():
+    resharded(_checked(module))
+    for name, weight in module.named_parameters():
         if is_constrained(weight):
             with _naming(name):
-                _check_weight(weight)
-                points.append((weight, on_manifold(weight, vars(weight)["manifold"], project=True)))
+                points.append((local(weight), _nearest(weight)))
     with torch.no_grad():
         for weight, point in points:
             weight.copy_(point)
     return module
+
+
+def _nearest(weight: Any) -> torch.Tensor:
+    if is_sharded(weight):
+        return local(weight) if weight.is_meta else shards.projected(weight, weight.manifold)
+    _check_weight(weight)
+    return on_manifold(weight, weight.manifold, project=True)
 
 
 def _checked(module: Module) -> Module:

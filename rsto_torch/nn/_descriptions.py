@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch._drift import has_manifold
 from rsto_torch._geoopt import geoopt
 from rsto_torch.manifolds import SPD, Grassmann, Rotation, Sphere, Stiefel
 from rsto_torch.manifolds._base import MatrixManifold
@@ -105,7 +106,7 @@ class Reader:
         # A manifold that is in use already stays: an optimizer may hold its curvature.
         writer = Writer(model)
         for weight in model.parameters():
-            if isinstance(weight, geoopt.ManifoldParameter):
+            if has_manifold(weight):
                 with contextlib.suppress(ValueError):
                     key = json.dumps(writer.write(weight.manifold), sort_keys=True)
                     self._built[key] = weight.manifold

@@ -2,8 +2,9 @@
 
 import torch
 
+from rsto_torch._shards.dtensor import is_sharded
 from rsto_torch.manifolds import Stiefel
-from rsto_torch.nn._constrain import constrain
+from rsto_torch.nn._constrain import constrain, reproject
 
 
 class _OrthonormalWeight(torch.nn.Module):
@@ -14,7 +15,10 @@ class _OrthonormalWeight(torch.nn.Module):
     def _draw_weight(self) -> None:
         # The projection of a Gaussian matrix is uniform on the manifold.
         torch.nn.init.normal_(self.weight)
-        constrain(self, "weight", getattr(self.weight, "manifold", Stiefel()), pretrained=False)
+        if is_sharded(self.weight) and hasattr(self.weight, "manifold"):
+            reproject(self)
+        else:
+            constrain(self, "weight", getattr(self.weight, "manifold", Stiefel()), pretrained=False)
 
 
 class OrthogonalLinear(_OrthonormalWeight, torch.nn.Linear):

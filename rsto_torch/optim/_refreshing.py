@@ -8,6 +8,8 @@ from rsto_torch.optim._networks import NetworkOptimizer
 from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim._step.options import check
 from rsto_torch.optim._step.plan import Plan
+from rsto_torch.optim._step.schema import Schema
+from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim._step.work import Work
 
 
@@ -51,6 +53,9 @@ class RefreshingOptimizer(NetworkOptimizer):
                 "full_closure=rsto.full_pass(loss_fn, loader) with a loader that has a length."
             )
         return period
+
+    def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
+        return {**entries, self.estimator.anchor: None} if group["auto_lr"] else entries
 
     def _period_is_over(self) -> bool:
         start = self._progress["period_start"]

@@ -9,12 +9,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from rsto_torch._precision import full_precision
+from rsto_torch._shards import points
+from rsto_torch._shards.dtensor import is_sharded, local
 from rsto_torch.manifolds._space import Route
-from rsto_torch.optim._hosts import internals, lightning, scaler
+from rsto_torch.optim._hosts import dcp, internals, lightning, scaler
 from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE, Closure
 from rsto_torch.optim._replay.side_effects import Buffers
 from rsto_torch.optim._step import captured, evaluate, judge
 from rsto_torch.optim._step.commit import commit
+from rsto_torch.optim._step.deal import deal
 from rsto_torch.optim._step.direct import direct
 from rsto_torch.optim._step.estimate import estimate
 from rsto_torch.optim._step.groups import Group, manifold_in
@@ -65,6 +68,8 @@ class RiemannianOptimizer(OptimizerInterface):
         return self._step(closure, full_closure)
 
     def _step(self, closure: Closure | None, full_closure: Closure | None) -> Any:
+        if not self.state and dcp.is_priming():  # state_dict offers the entries without a step
+            return None
         plan = self._current_plan()
         wrapping = self._check_closure(closure, plan)
         with Step(plan, self._refresh(plan, full_closure), self._tuning) as step:
@@ -74,6 +79,9 @@ class RiemannianOptimizer(OptimizerInterface):
             if not self.estimator.paired:
                 self._read(step)
             evaluate.collect(step, wrapping)
+            if plan.sharded:
+                plan.drop_gathered()
+                deal(step, self.estimator.paired)
             if plan.capturable:
                 self._take_on_device(step, self._progress)
                 self._tick(step)
@@ -199,7 +207,7 @@ class RiemannianOptimizer(OptimizerInterface):
             self._read(step)
         if step.refresh is not None:
             evaluate.take_full_gradient(step, caller, self.estimator, self._clock)
-            step.full_loss = step.full_loss if _is_shared(step.refresh) else None
+            step.full_loss = evaluate.shared_loss(step)
             buffers.restore()
         elif self.estimator.paired and evaluate.take_reference_gradient(step, caller, closure):
             buffers.restore()
@@ -280,11 +288,9 @@ class RiemannianOptimizer(OptimizerInterface):
     def stabilize_group(self, group: Group) -> None:
         """`stabilize`, for one group."""
         for parameter in group["params"]:
-            if (manifold := manifold_in(group, parameter)) is not None:
+            if (manifold := manifold_in(group, parameter)) is None:
+                continue
+            if is_sharded(parameter):
+                local(parameter).copy_(points.projected(parameter, manifold))
+            else:
                 parameter.copy_(manifold.projx(parameter))
-
-
-def _is_shared(full_closure: Closure) -> bool:
-    """Whether the loss that a closure returns is the same on every rank."""
-    distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-    return not distributed or getattr(full_closure, "_spans_ranks", False)

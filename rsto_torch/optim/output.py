@@ -6,6 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from rsto_torch.optim._hosts import dcp
+
 
 class UniformIterate:
     """Keep one of an optimizer's iterates, each with equal probability, in one copy's memory.
@@ -36,6 +38,8 @@ class UniformIterate:
 
     def _after_step(self, optimizer: Any, *_: Any) -> None:
         if getattr(optimizer, "skipped_steps", 0) > self._skipped:
+            return
+        if not optimizer.state and dcp.is_priming():
             return
         self.count += 1
         # Seeded by the count, so that a checkpoint needs no generator's state.

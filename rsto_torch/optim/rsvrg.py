@@ -10,6 +10,8 @@ from rsto_torch.optim._refreshing import RefreshingOptimizer
 from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim._step.options import check
 from rsto_torch.optim._step.plan import Plan
+from rsto_torch.optim._step.schema import Schema
+from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim.estimators import SVRG
 from rsto_torch.prox import Penalty
 
@@ -91,6 +93,10 @@ class RSVRG(RefreshingOptimizer):
                 "sgd_first_period=True starts with one gradient a step, which cannot measure "
                 "lr='auto'. Give a number as lr."
             )
+
+    def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
+        iterates = dict.fromkeys(self.estimator.most_iterates(self.period or 1))
+        return {**super()._foresee(stack, group, entries), **iterates}
 
     def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
         refresh = super()._refresh(plan, full_closure)

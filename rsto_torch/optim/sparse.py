@@ -3,7 +3,10 @@
 from typing import Any
 
 from rsto_torch.optim._step import rows
+from rsto_torch.optim._step.groups import manifold_in
 from rsto_torch.optim._step.read import read
+from rsto_torch.optim._step.schema import Schema
+from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim._step.work import Step
 from rsto_torch.optim.adam import RiemannianAdam
 from rsto_torch.optim.base import RiemannianOptimizer
@@ -20,6 +23,11 @@ class _ByRows(RiemannianOptimizer):
                 f"{type(self).__name__} steps each row alone, and another number of them each "
                 "time. It takes neither precondition='rasa' or 'orthogonal', nor capturable=True."
             )
+
+    def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
+        """A sparse gradient makes each entry as large as its table."""
+        separate = rows.are_separate(manifold_in(group, stack.params[0]), stack.params[0])
+        return dict.fromkeys(entries) if separate else entries
 
     def _read(self, step: Step) -> None:
         plan = step.plan

@@ -8,6 +8,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from rsto_torch._precision import full_precision
+from rsto_torch._shards.dtensor import whole
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._step.groups import geometry_in
 from rsto_torch.optim.rproxsgd import RProxSGD
@@ -69,8 +70,8 @@ def stationarity(
 
 def _length(geometry: Geometry, start: torch.Tensor, end: torch.Tensor) -> float:
     if geometry.space.kind not in ("spd", "geoopt"):
-        return float((end - start).norm())
-    layout = geometry.layout(tuple(start.shape))
+        return float(whole((end - start).norm()))
+    layout, start, end = geometry.layout(tuple(start.shape)), whole(start), whole(end)
     with torch.no_grad(), full_precision([start.device.type]):
         space = geometry.at(layout.pack(start))
         move = (

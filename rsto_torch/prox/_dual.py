@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.prox._penalties import (
     L1,
     L21,
@@ -39,6 +40,8 @@ class Dual:
     dense_limits = (16, 80)
     # The relative rounding error of a prox whose result has x subtracted from it.
     cancellation = 0.0
+    # Completes the sums over n, if other ranks hold some of it.
+    split = WHOLE
 
     def __init__(self, x: Tensor) -> None:
         self.x, self.xt, self.minus_x = x, x.mT, -x
@@ -88,10 +91,11 @@ class EntryDual(Dual):
         """x diag(w) x^T for each row w of `weights`."""
         if self.x.shape[1] > self.dense_limits[0]:
             # The table of products below would be p times the size of x.
-            return torch.stack([(self.x * w) @ self.xt for w in weights.split(1, dim=1)], dim=1)
+            each = [(self.x * w) @ self.xt for w in weights.split(1, dim=1)]
+            return self.split.sum(torch.stack(each, dim=1))
         if self._products is None:
             self._products = (self.x.unsqueeze(1) * self.x.unsqueeze(2)).flatten(1, 2).mT
-        return torch.bmm(weights, self._products)
+        return self.split.sum(torch.bmm(weights, self._products))
 
 
 class GroupDual(Dual):
@@ -138,7 +142,7 @@ class GroupDual(Dual):
         for u, x in zip(radial.mT.split(_GROUPS, 1), self.xt.split(_GROUPS, 1), strict=True):
             rows = triangle.pack(u.unsqueeze(3) * x.unsqueeze(2))
             matrix.baddbmm_(rows.mT, rows)
-        return matrix
+        return self.split.sum(matrix)
 
 
 class UserDual(Dual):
@@ -202,10 +206,19 @@ class UserDual(Dual):
         return torch.cat(rows).transpose(0, 1)
 
 
-def dual_of(x: Tensor, step: Step, penalty: Penalty, tall: bool, dtype: torch.dtype) -> Dual:
-    """Choose the closed forms that fit `penalty`. `tall` and `dtype` describe the user's x."""
+def dual_of(
+    x: Tensor, step: Step, penalty: Penalty, tall: bool, dtype: torch.dtype, split: Split = WHOLE
+) -> Dual:
+    """Choose the closed forms that fit `penalty`. `tall` and `dtype` describe the user's x.
+
+    Only L1, and L21 with groups of length p, can have n divided.
+    """
+    dual: Dual
     if isinstance(penalty, L1) and acts_as(penalty, L1):
-        return EntryDual(x, step * penalty.mu)
-    if isinstance(penalty, L21) and acts_as(penalty, L21):
-        return GroupDual(x, step * penalty.mu, -3 - penalty.dim if tall else penalty.dim)
-    return UserDual(x, step, penalty, tall, dtype)
+        dual = EntryDual(x, step * penalty.mu)
+    elif isinstance(penalty, L21) and acts_as(penalty, L21):
+        dual = GroupDual(x, step * penalty.mu, -3 - penalty.dim if tall else penalty.dim)
+    else:
+        dual = UserDual(x, step, penalty, tall, dtype)
+    dual.split = split
+    return dual

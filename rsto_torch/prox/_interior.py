@@ -10,6 +10,7 @@ linear system is Newton's, with weights between 0 and 1 in place of the mask.
 import torch
 from torch import Tensor
 
+from rsto_torch.manifolds._split import Split
 from rsto_torch.prox._dual import EntryDual
 from rsto_torch.prox._newton import Newton, Outcome, Point
 from rsto_torch.prox._symmetric import Triangle, factorise
@@ -22,11 +23,11 @@ def interior_point(
 
     The path does not begin at `start`, which only has to be beaten.
     """
-    x = dual.x
+    x, split = dual.x, dual.split
     best = newton.evaluate(start.multiplier)
     point = newton.evaluate(newton.residual(-newton.descent))
     multiplier, move = point.multiplier, torch.zeros_like(x)
-    margin = (x.abs() + (point.shift.abs() - dual.threshold).relu()).mean((1, 2), keepdim=True)
+    margin = split.mean(x.abs() + (point.shift.abs() - dual.threshold).relu(), (1, 2))
     parts = torch.stack([x, -x]).relu() + margin
     slacks = torch.zeros_like(parts) + dual.threshold
     active, iterations = start.active, start.iterations.clone()
@@ -44,7 +45,8 @@ def interior_point(
             """The step that changes parts * slacks by `wanted`, to first order."""
             push = wanted[0] / slacks[0] - wanted[1] / slacks[1]
             known = weights * infeasibility + complement * push
-            d_multiplier = -triangle.unpack(solve(triangle.pack(torch.bmm(move + known, dual.xt))))
+            normal = split.sum(torch.bmm(move + known, dual.xt))
+            d_multiplier = -triangle.unpack(solve(triangle.pack(normal)))
             d_shift = torch.bmm(d_multiplier, x)
             d_subgradient = complement * (d_shift + infeasibility - push)
             d_slacks = torch.stack([-d_subgradient, d_subgradient])
@@ -53,14 +55,14 @@ def interior_point(
 
         def longest(d_parts: Tensor, d_slacks: Tensor, share: float) -> Tensor:
             """`share` of the way to the boundary, and at most 1."""
-            fall = -torch.minimum(d_parts / parts, d_slacks / slacks).amin((0, 2, 3))
+            fall = split.largest(-torch.minimum(d_parts / parts, d_slacks / slacks), (0, 2, 3))
             return share / fall.clamp_min(share).view(-1, 1, 1)
 
         products = parts * slacks
-        gap = _mean(products)
+        gap = _mean(products, split)
         _, _, d_parts, d_slacks = direction(-products)
         length = longest(d_parts, d_slacks, 1.0)
-        predicted = _mean((parts + length * d_parts) * (slacks + length * d_slacks))
+        predicted = _mean((parts + length * d_parts) * (slacks + length * d_slacks), split)
         target = gap * (predicted / gap) ** 3
         d_multiplier, d_move, d_parts, d_slacks = direction(target - products - d_parts * d_slacks)
         length = longest(d_parts, d_slacks, 0.995)
@@ -79,5 +81,5 @@ def interior_point(
     return Outcome(best.multiplier, best.move, iterations, active, count, remaining)
 
 
-def _mean(pairs: Tensor) -> Tensor:
-    return pairs.mean((0, 2, 3)).view(-1, 1, 1)
+def _mean(pairs: Tensor, split: Split) -> Tensor:
+    return split.mean(pairs, (0, 2, 3)).view(-1, 1, 1)

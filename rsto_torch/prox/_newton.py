@@ -61,20 +61,20 @@ class Newton:
     def __init__(self, dual: Dual, descent: Tensor, tol: float, careful: bool) -> None:
         self.dual, self.descent, self.tol, self.careful = dual, descent, tol, careful
         self.eps = torch.finfo(descent.dtype).eps
-        self.p = descent.shape[1]
+        self.p, self.split = descent.shape[1], dual.split
         dense = self.p <= dual.dense_limits[careful]
         self.triangle = Triangle(self.p, descent.device) if dense else None
-        size = norm(descent)
+        size = self.split.norm(norm(descent))
         # Adding zero times the size turns inf into NaN, which reaches the host by the usual read.
         self.data_size = size.add(size, alpha=0).clamp_min_(torch.finfo(size.dtype).tiny)
 
     def cold_start(self) -> Tensor:
         """The solution if the move changed no sign of x."""
-        return sym(torch.bmm(self.dual.pull().sub_(self.descent), self.dual.xt))
+        return self.residual(self.dual.pull().sub_(self.descent))
 
     def residual(self, move: Tensor) -> Tensor:
         """The normal part of `move`, which is also the dual function's gradient."""
-        return sym(torch.bmm(move, self.dual.xt))
+        return sym(self.split.sum(torch.bmm(move, self.dual.xt)))
 
     def evaluate(self, multiplier: Tensor) -> Point:
         """The move for this multiplier, and how far it is from tangent."""
@@ -86,7 +86,8 @@ class Newton:
 
     def allowed(self, point: Point) -> Tensor:
         """The error that `tol` allows."""
-        return norm(point.move).add_(point.size.clamp_max(_LARGEST_SIZE)).mul_(self.tol)
+        length = self.split.norm(norm(point.move))
+        return length.add_(point.size.clamp_max(_LARGEST_SIZE)).mul_(self.tol)
 
     def unconverged(self, point: Point) -> Tensor:
         """1 or 0 for each matrix, or NaN."""
@@ -94,7 +95,8 @@ class Newton:
         if self.dual.cancellation:
             excess -= self.dual.cancellation * self.p**0.5
         if self.careful:
-            rounding = 2 * max(self.eps, self.dual.cancellation) * (point.size + norm(point.move))
+            length = self.split.norm(norm(point.move))
+            rounding = 2 * max(self.eps, self.dual.cancellation) * (point.size + length)
             excess -= rounding.clamp_max(_LARGEST_ROUNDING)
         return excess.ceil_().clamp_(0, 1)
 
@@ -119,7 +121,7 @@ class Newton:
         def hessian(d: Tensor) -> Tensor:
             return self.residual(jacobian(torch.bmm(d, dual.x))).addcmul_(damping, d)
 
-        diagonal = sym(torch.bmm(weights, dual.xt.square())).add_(damping)
+        diagonal = sym(self.split.sum(torch.bmm(weights, dual.xt.square()))).add_(damping)
         iterations = min(50 + 10 * count, 300) if self.careful else min(6 + 3 * count, 60)
         return conjugate_gradients(hessian, point.residual, diagonal, iterations)
 
@@ -136,7 +138,7 @@ class Newton:
         for _ in range(24 if self.careful else 8):
             move = self.dual.move(shift.addcmul(exponent.exp2(), change, value=-1))
             width /= 2
-            exponent.add_(inner(move, change).sign_(), alpha=width)
+            exponent.add_(self.split.sum(inner(move, change)).sign_(), alpha=width)
         return exponent.add_(width).exp2_()
 
     def run(self, start: Tensor | Outcome, max_steps: int) -> Outcome:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch._native import kernels, threads
+from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.prox._dual import Dual, EntryDual, dual_of
 from rsto_torch.prox._interior import interior_point
 from rsto_torch.prox._newton import Newton, Outcome
@@ -45,16 +46,18 @@ def solve(
     penalty: Penalty,
     warm_start: Tensor | None,
     fused: bool = False,
+    split: Split = WHOLE,
 ) -> ProxResult:
     """`tangent_prox` for optimizers: `x` is (B, rows, cols), and nothing is checked.
 
     The caller has turned off autograd and reduced precision. A tensor `step` is () or (B, 1, 1).
-    If `v` is not finite the whole direction is NaN.
+    If `v` is not finite the whole direction is NaN. `split` may divide the long side: every choice
+    then follows from sums, so the ranks make it alike.
     """
     if fused and (found := _compiled(x, v, step, penalty, warm_start)) is not None:
         return found
     result, remaining = solve_quietly(
-        x, v, step, penalty, warm_start, _OPTIMIZER_TOLERANCE[x.dtype], MAX_ITERATIONS
+        x, v, step, penalty, warm_start, _OPTIMIZER_TOLERANCE[x.dtype], MAX_ITERATIONS, split=split
     )
     if remaining > 0:
         warn_unconverged(remaining, len(x), penalty, "Lower lr, gamma or the penalty's weight")
@@ -104,13 +107,15 @@ def solve_blind(
 
 
 def _plain_newton(
-    x: Tensor, v: Tensor, step: Step, penalty: Penalty, tol: float
+    x: Tensor, v: Tensor, step: Step, penalty: Penalty, tol: float, split: Split = WHOLE
 ) -> tuple[Newton, bool]:
     """The iteration on wide matrices, and whether the given ones are tall."""
-    tall = x.shape[1] >= x.shape[2]
+    rows, columns = split.sides(x)
+    tall = rows >= columns
     x, v = (x.mT.contiguous(), v.mT) if tall else (x.contiguous(), v)
     descent = torch.empty_like(x).copy_(v).mul_(-step)
-    return Newton(dual_of(x, step, penalty, tall, x.dtype), descent, tol, careful=False), tall
+    dual = dual_of(x, step, penalty, tall, x.dtype, split)
+    return Newton(dual, descent, tol, careful=False), tall
 
 
 def warn_unconverged(remaining: float, total: int, penalty: Penalty, fix: str) -> None:
@@ -134,12 +139,13 @@ def solve_quietly(
     tol: float,
     max_iterations: int,
     strict: bool = False,
+    split: Split = WHOLE,
 ) -> tuple[ProxResult, float]:
     """Return the result and the number of unconverged matrices, NaN if the data is not finite.
 
     With `strict`, a residual above `tol` is not excused as rounding error.
     """
-    newton, tall = _plain_newton(x, v, step, penalty, tol)
+    newton, tall = _plain_newton(x, v, step, penalty, tol, split)
     x, v = newton.dual.x, v.mT if tall else v
     start = newton.cold_start() if warm_start is None else warm_start * step
     # Beyond the dense limit the careful steps cost far more, so the plain ones get longer.
@@ -155,7 +161,7 @@ def solve_quietly(
         hard_step = step
         if isinstance(step, Tensor):
             hard_step = step.expand_as(active)[hard].to(dtype)
-        dual = dual_of(x[hard].to(dtype), hard_step, penalty, tall, x.dtype)
+        dual = dual_of(x[hard].to(dtype), hard_step, penalty, tall, x.dtype, split)
         careful = Newton(dual, v[hard].to(dtype) * -hard_step, tol, careful=True)
         outcome = _persist(careful, multiplier[hard].to(dtype), max_iterations - steps, strict)
         multiplier[hard], move[hard] = outcome.multiplier.to(x.dtype), outcome.move.to(x.dtype)

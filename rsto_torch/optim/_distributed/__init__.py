@@ -1,1 +1,1 @@
-"""Ranks and shards."""
+"""How ranks share a pass over the data."""

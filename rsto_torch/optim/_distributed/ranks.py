@@ -1,7 +1,6 @@
 """How the ranks of a distributed model share one pass over their data."""
 
 import contextlib
-import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,7 +11,8 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from rsto_torch._precision import compute_dtype
-from rsto_torch.optim._distributed.sharding import all_reduce, is_sharded, mesh_groups, summed
+from rsto_torch._shards.collectives import all_reduce, summed
+from rsto_torch._shards.dtensor import is_fully_sharded, is_sharded, mesh_groups, resharded
 from rsto_torch.optim._hosts import ddp, lightning
 from rsto_torch.optim._replay.sums import Sums
 
@@ -55,7 +55,7 @@ class Alone:
 def _report_distributed(module: torch.nn.Module, inputs: Any) -> None:
     if torch.compiler.is_compiling():
         return
-    if _is_fully_sharded(module):
+    if is_fully_sharded(module):
         raise ValueError(
             "loss_fn runs a model under fully_shard, whose gradients full_pass cannot find by "
             "itself. Pass it: full_pass(loss_fn, loader, model=model)."
@@ -67,11 +67,6 @@ def _report_distributed(module: torch.nn.Module, inputs: Any) -> None:
             "full_pass(loss_fn, loader, model=ddp_model).",
             stacklevel=2,
         )
-
-
-def _is_fully_sharded(module: torch.nn.Module) -> bool:
-    fsdp = sys.modules.get("torch.distributed.fsdp")
-    return fsdp is not None and isinstance(module, fsdp.FSDPModule)
 
 
 class _Together(Alone):
@@ -143,7 +138,7 @@ class Shards(_Together):
     """FSDP2: every pass gathers weights, so ranks go in step, and idle with a weight of zero."""
 
     def parameters(self, model: torch.nn.Module | None) -> list[Tensor]:
-        return _resharded(self.model)
+        return resharded(self.model)
 
     def run(self, loss_fn: LossFunction, batches: Batches, sums: Sums) -> None:
         replicated = [p for p in self.model.parameters() if p.requires_grad and not is_sharded(p)]
@@ -169,14 +164,6 @@ class Shards(_Together):
                 total.div_(ranks)
 
 
-def _resharded(model: torch.nn.Module) -> list[Tensor]:
-    """The parameters that optimizers hold. A forward pass alone leaves gathered ones in place."""
-    for module in model.modules():
-        if _is_fully_sharded(module):
-            module.reshard()  # type: ignore[operator]
-    return list(model.parameters())
-
-
 def ranks_of(model: torch.nn.Module | None) -> Alone:
     """The way in which this model is distributed."""
     if model is None:
@@ -185,6 +172,6 @@ def ranks_of(model: torch.nn.Module | None) -> Alone:
     for module in (*model.modules(), lightning.wrapper_around(model)):
         if isinstance(module, DistributedDataParallel):
             return Replicas(module, [module.process_group])
-    if any(map(_is_fully_sharded, model.modules())):
-        return Shards(model, mesh_groups(_resharded(model)))
+    if any(map(is_fully_sharded, model.modules())):
+        return Shards(model, mesh_groups(resharded(model)))
     return Alone()

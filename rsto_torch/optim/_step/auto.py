@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from rsto_torch._native import kernels, threads
+from rsto_torch._shards.collectives import count_ranks, summed
+from rsto_torch._shards.dtensor import is_sharded
 from rsto_torch.manifolds._space import Space
-from rsto_torch.optim._distributed.sharding import is_sharded
 from rsto_torch.optim._step import auto_rule as rule
 from rsto_torch.optim._step.auto_rule import Tuning
 from rsto_torch.optim._step.scalars import Scalar, larger, number, quietly, where
@@ -163,7 +164,7 @@ def _regularizer(work: Work) -> Tensor:
     value = point.real.new_zeros(())
     if group["weight_decay"] and (work.stack.flat or not group["decoupled_weight_decay"]):
         value = value + group["weight_decay"] / 2 * point.abs().square().sum()
-    if work.stack.penalty is not None:
+    if work.stack.penalty is not None and point.numel():
         value = value + work.stack.penalty(_as_given(work)).sum()
     return value
 
@@ -180,9 +181,29 @@ def _is_reshaped(work: Work) -> bool:
 
 def _graft(work: Work) -> Tensor:
     """The factor that gives such a direction the length of the estimate."""
-    space, vector = work.space, work.direction.vector
-    length = space.dot(vector, vector)
-    return (space.dot(work.estimate, work.estimate) / length.clamp_min(1)).sqrt()
+    estimate, vector = work.estimate, work.direction.vector
+    if work.stack.portion is None:
+        length = work.space.dot(vector, vector)
+        return (work.space.dot(estimate, estimate) / length.clamp_min(1)).sqrt()
+    wanted, length = _by_portion(
+        work, lambda space, part: [space.dot(v[part], v[part]) for v in (estimate, vector)]
+    )
+    factors = (wanted / length.clamp_min(1)).sqrt()
+    counts = [part.stop - part.start for part in work.stack.portions()]
+    return torch.cat([f.expand(n, 1, 1) for f, n in zip(factors, counts, strict=True)])
+
+
+def _by_portion(
+    work: Work, measure: Callable[[Space, slice], Sequence[Scalar]]
+) -> Sequence[Scalar]:
+    """Sums over the ranks for each of `Stack.portions`, so that they are as in one process."""
+    stack, space = work.stack, work.space
+    like = space.point.real.new_empty(())
+    sums = [
+        torch.stack([_like(value, like) for value in measure(space.at(space.point[part]), part)])
+        for part in stack.portions()
+    ]
+    return summed(torch.stack(sums), stack.shard_groups).unbind(1)
 
 
 def _extent(work: Work) -> Sequence[Scalar]:
@@ -194,12 +215,28 @@ def _extent(work: Work) -> Sequence[Scalar]:
     length = _dot(work, vector, vector)
     if work.stack.penalty is not None:
         # The penalty pulls too, even where the loss does not.
-        value = work.stack.penalty(_as_given(work)).sum().nan_to_num(posinf=0)
-        length = (
-            length + _scaled(work, value / _like(size, value).clamp_min(1).sqrt()).square().mean()
-        )
+        length = length + (_pull(work, size) if work.stack.portion is None else _shared_pull(work))
     gradient = _scaled(work, _batch_gradient(work))
     return size, length, _dot(work, gradient, gradient)
+
+
+def _pull(work: Work, size: Scalar) -> Tensor:
+    value = work.stack.penalty(_as_given(work)).sum().nan_to_num(posinf=0)
+    return _scaled(work, value / _like(size, value).clamp_min(1).sqrt()).square().mean()
+
+
+def _shared_pull(work: Work) -> Tensor:
+    """This rank's share of the sum of `_pull` over the portions."""
+    stack, points = work.stack, _as_given(work)
+    weights = _scaled(work, points.new_ones(len(points), 1, 1)).square()
+
+    def terms(space: Space, part: slice) -> Sequence[Scalar]:
+        value = stack.penalty(points[part]).sum() if points[part].numel() else 0.0
+        return value, space.size(), weights[part].sum(), len(space.point)
+
+    value, size, weight, count = _by_portion(work, terms)
+    pulls = value.nan_to_num(posinf=0).square() / size.clamp_min(1) * weight / count
+    return pulls.sum() / count_ranks(stack.shard_groups)
 
 
 def _as_given(work: Work) -> Tensor:

@@ -23,6 +23,9 @@ def check(plan: Plan, estimator: Estimator, progress: dict[str, Any], groups: li
         "batch_scale": progress.get("batch_scale") is not None,
         "parameters that share their memory": plan.ties.depth > 1,
         "a learnable curvature": bool(plan.curvatures),
+        "a sharded parameter whose entries do not move alone": any(
+            stack.shard_groups and not stack.entrywise for stack in plan.sharded
+        ),
         "stabilize": any(group.get("stabilize") for group in groups),
         "a group that has capturable=False": not all(group["capturable"] for group in groups),
     }

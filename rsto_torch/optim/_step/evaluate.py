@@ -1,13 +1,19 @@
 """Evaluate: call the closures at the right points, and collect each stack's gradients."""
 
 import warnings
+from numbers import Real
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from rsto_torch._precision import full_precision
+from rsto_torch._shards import dtensor
+from rsto_torch._shards.collectives import count_ranks, summed
 from rsto_torch._slots import is_superseded
 from rsto_torch.optim._hosts.lightning import Wrapping
 from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE, Caller, Closure
+from rsto_torch.optim._step.deal import Dealt, dealt
 from rsto_torch.optim._step.stack import Gathered, Stack
 from rsto_torch.optim._step.work import Reading, Step
 from rsto_torch.optim.estimators import Estimator
@@ -22,17 +28,39 @@ def take_full_gradient(step: Step, caller: Caller, estimator: Estimator, number:
             if (stack := reading.store.stack).trainable:
                 point = reading.points(own=True)
                 with full_precision(plan.device_types):
-                    start = estimator.restart(stack.geometry.at(point), reading.state)
-                reading.precise = stack.ordered(start)
+                    reading.precise = stack.ordered(_restart(reading, point, estimator))
                 step.displaced.append((stack, point))
         for reading in step.readings:
             if reading.store.stack.trainable and reading.precise is not None:
                 reading.store.stack.write(reading.precise)
+    plan.drop_gathered()
     step.full_loss = caller.first(step.refresh, plan.trainable, plan.model, plan.devices, number)
     for reading in step.readings:
         reading.full_gradient = _gradients(step, reading.store.stack, own=True)
     if plan.trainable and all(reading.full_gradient is None for reading in step.readings):
         raise _no_gradient("full_closure")
+
+
+def _restart(reading: Reading, point: Tensor, estimator: Estimator) -> Tensor:
+    reading = dealt(reading)
+    if not isinstance(stack := reading.store.stack, Dealt):
+        return estimator.restart(stack.geometry.at(point), reading.state)
+    return stack.send(estimator.restart(stack.geometry.at(stack.fetch(point)), reading.state))
+
+
+def shared_loss(step: Step) -> Any:
+    """The loss of a refresh, if it is the same on every rank or its mean over them is known."""
+    plan, loss = step.plan, step.full_loss
+    distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    if not distributed or getattr(step.refresh, "_spans_ranks", False):
+        return loss
+    if not (plan.spans_world and any(group.get("auto_lr") for group in plan.groups)):
+        return None
+    if not (isinstance(loss, Real) or (isinstance(loss, Tensor) and loss.numel() == 1)):
+        return None
+    stack = plan.states[0].stack
+    loss = torch.as_tensor(dtensor.whole(loss), dtype=stack.dtype, device=stack.device).detach()
+    return summed(loss, plan.mesh_groups) / count_ranks(plan.mesh_groups)
 
 
 def take_reference_gradient(step: Step, caller: Caller, closure: Closure) -> bool:
@@ -45,12 +73,14 @@ def take_reference_gradient(step: Step, caller: Caller, closure: Closure) -> boo
     try:
         for reading in anchored:
             reading.store.stack.write(reading.state["reference"])
+        plan.drop_gathered()
         caller.first(closure, plan.trainable, plan.model, plan.devices, None)
         for reading in step.readings:
             reading.reference_gradient = _gradients(step, reading.store.stack, own=True)
     finally:
         for stack, point in homes:
             stack.write(point)
+        plan.drop_gathered()
     return True
 
 

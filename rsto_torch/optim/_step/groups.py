@@ -10,11 +10,12 @@ from torch import Tensor
 
 from rsto_torch import _native
 from rsto_torch._native.spaces import has_kernels
+from rsto_torch._shards.dtensor import is_sharded, why_unknown
 from rsto_torch._slots import Origin
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.manifolds._validate import check_kind
-from rsto_torch.optim._distributed.sharding import is_divided, is_sharded
+from rsto_torch.optim._hosts.internals import is_flattened
 from rsto_torch.optim._step.options import REQUIREMENTS, WHOLE_OPTIMIZER, check
 from rsto_torch.prox import L1, bind
 from rsto_torch.prox._penalties import acts_as
@@ -108,16 +109,14 @@ def report_near_misses(keys: Iterable[Any], options: Iterable[str], optimizer: s
 
 
 def check_geometry_kept(group: Group, parameter: Tensor, name: str, origin: Origin | None) -> None:
-    """Refuse a manifold parameter that FSDP has divided; report one that became a plain one."""
+    """Refuse a manifold parameter that FSDP has flattened; report one that became a plain one."""
     manifold = manifold_in(group, parameter)
     if origin is not None:
         name, manifold = f"{name} ({origin.name})", manifold or origin.manifold
-    if is_divided(parameter) and manifold is not None:
-        way = "sharded it (a DTensor)" if is_sharded(parameter) else "flattened it"
+    if is_flattened(parameter) and manifold is not None:
         raise ValueError(
-            f"{name} is on the {manifold}, but FSDP has {way}, and a step needs whole matrices. "
-            "Keep it replicated: fully_shard(model, ignored_params={p for p in "
-            "model.parameters() if hasattr(p, 'manifold')})."
+            f"{name} is on the {manifold}, but FullyShardedDataParallel has flattened it, and a "
+            "step needs its shape. Shard with torch.distributed.fsdp.fully_shard instead."
         )
     if origin is not None and "manifold" not in group:
         warnings.warn(
@@ -140,16 +139,18 @@ def check_parameter(group: Group, parameter: Tensor) -> None:
             f"A parameter of shape {tuple(parameter.shape)} has layout {parameter.layout}. Its "
             "gradient may be sparse, but it must be dense itself: use .to_dense()."
         )
-    if is_sharded(parameter):
-        penalty, precondition = group.get("prox"), group.get("precondition")
-        entrywise = penalty is None or (isinstance(penalty, L1) and precondition is None)
-        if not entrywise or precondition in ("rasa", "orthogonal", "muon"):
-            raise ValueError(
-                f"A sharded parameter (a DTensor) of shape {tuple(parameter.shape)} can take "
-                "only entrywise rules: precondition='adam' or prox=L1. Give it its own group."
-            )
-    elif (manifold := manifold_in(group, parameter)) is not None:
+    if is_sharded(parameter) and (cause := why_unknown(parameter)):
+        raise ValueError(
+            f"A DTensor of shape {tuple(parameter.shape)} cannot be stepped: {cause}. Use "
+            "Shard and Replicate."
+        )
+    if (manifold := manifold_in(group, parameter)) is not None:
         check_kind(parameter, manifold)
+        if any(map(is_sharded, manifold.parameters())):
+            raise ValueError(
+                f"The {manifold} has a parameter of its own, such as a curvature, that has been "
+                "sharded. Every rank needs it whole: name it in fully_shard's ignored_params."
+            )
 
 
 def why_not_fused(group: Group, parameter: Tensor) -> str | None:
@@ -157,6 +158,8 @@ def why_not_fused(group: Group, parameter: Tensor) -> str | None:
     geometry, device = geometry_in(group, parameter), parameter.device.type
     if geometry.space is Space and device == "cuda":
         return None
+    if geometry.space is not Space and is_sharded(parameter):
+        return "it is both constrained and sharded"
     if _native.kernels is None:
         return _native.missing
     if device != "cpu":

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch._precision import full_precision
+from rsto_torch._shards.dtensor import whole
 from rsto_torch.optim._step import checkpoint
 from rsto_torch.optim._step.groups import Group, geometry_in
 from rsto_torch.optim._step.stack import Stack
@@ -35,7 +36,9 @@ def translated(saved: checkpoint.Saved, name: str, groups: list[Group]) -> check
         count = options[-1].pop("step", 1) if geoopts else 1  # geoopt's SGD counts by group
         for index, parameter in zip(was["params"], group["params"], strict=True):
             if state.get(index):
-                stack = Stack([parameter], 0, geometry_in(group, parameter), None)
+                geometry = geometry_in(group, parameter)
+                curved = geoopts and geometry.space.kind != "euclidean"
+                stack = Stack([whole(parameter) if curved else parameter], 0, geometry, None)
                 if not (geoopts or stack.flat):
                     raise ValueError(
                         f"This is the state of one of torch's optimizers, but parameter {index} is "

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch._native import kernels, threads
+from rsto_torch._shards.dtensor import spread_of
 from rsto_torch.optim._hosts import internals
 from rsto_torch.optim._step.groups import Group
 from rsto_torch.optim._step.state import StackState
@@ -61,6 +62,8 @@ class InPlace:
         stack = store.stack
         gradients: list[Any] = [p.grad for p in stack.params]
         if any([g is None or g.layout is not torch.strided or g.is_conj() for g in gradients]):
+            return False
+        if stack.sharded and set(map(spread_of, gradients)) != {spread_of(stack.params[0])}:
             return False
         points, gradients = stack.local(stack.params), stack.local(gradients)
         state = [store.like_points(key) for key in self._keys if store.has(key)]

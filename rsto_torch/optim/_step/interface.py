@@ -13,17 +13,19 @@ import torch
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
+from rsto_torch._shards.dtensor import is_sharded
 from rsto_torch._slots import recover
 from rsto_torch.manifolds._validate import fault, has_values, on_manifold
-from rsto_torch.optim._distributed.sharding import is_divided
-from rsto_torch.optim._hosts import internals, lightning, zero
+from rsto_torch.optim._hosts import dcp, internals, lightning, zero
 from rsto_torch.optim._replay.closures import Caller, Closure
-from rsto_torch.optim._step import captured, checkpoint, groups, imports, version1
+from rsto_torch.optim._step import captured, checkpoint, groups, imports, portable, version1
 from rsto_torch.optim._step.edits import SLACK
 from rsto_torch.optim._step.groups import Group
 from rsto_torch.optim._step.options import SHARED, WHOLE_OPTIMIZER, check
 from rsto_torch.optim._step.plan import Plan
+from rsto_torch.optim._step.schema import Schema
 from rsto_torch.optim._step.stack import Stack
+from rsto_torch.optim._step.state import Owns
 from rsto_torch.optim.estimators import Estimator
 from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules import RULES, Rule, rule_options
@@ -196,15 +198,15 @@ class OptimizerInterface(torch.optim.Optimizer):
         params = [p for p in group["params"] if not is_lazy(p)]
         lost, geometries = recover(params), {}
         for p in params:
-            if p in lost or is_divided(p):
+            if p in lost or internals.is_flattened(p):
                 name = groups.names([*self.param_groups, group], self.defaults.get("model"))[p]
                 groups.check_geometry_kept(group, p, name, lost.get(p))
             groups.check_parameter(group, p)
             geometries[p] = groups.geometry_in(group, p)
             groups.bind_penalty(group, p, geometries[p])
             manifold = groups.manifold_in(group, p)
-            if manifold is None or not has_values(p):
-                continue
+            if manifold is None or is_sharded(p) or not has_values(p):
+                continue  # the first step looks at shards, a stack at a time
             if fault(p, manifold, SLACK) is None:
                 self._plan.edits.admit(p)
             elif not hasattr(p, "manifold"):  # nothing else has said that it should be there
@@ -289,25 +291,35 @@ class OptimizerInterface(torch.optim.Optimizer):
             "progress": {key: checkpoint.number(value) for key, value in progress.items()},
             "tuning": {} if cleared else checkpoint.saved_tuning(self._tuning),
         }
-        return checkpoint.save(state_dict, header)
+        saved = checkpoint.save(state_dict, header)
+        if not dcp.is_calling():
+            return saved
+        return portable.packed(saved, self.param_groups, self._method, self._owns, self._foresee)
+
+    def _owns(self, stack: Stack, group: Group) -> Owns:
+        return self._plan.ownership(stack, group, self._method)
+
+    def _foresee(self, stack: Stack, group: Group, entries: Schema) -> Schema:
+        """All that a parameter's state can come to hold, given what its method's steps write."""
+        return entries
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume exactly. Manifolds, penalties and closures stay those of this optimizer.
 
         `RiemannianAdam` and `RSGD` also read the state of geoopt's and torch's Adam and SGD.
         """
-        saved, plan, (before, after) = dict(state_dict), self._plan, internals.load_hooks(self)
+        plan, (before, after) = self._plan, internals.load_hooks(self)
+        saved = dcp.with_dropped_entries(dict(state_dict), portable.HEADER)
         for hook in before:
             saved = hook(self, saved) or saved
+        saved = portable.unpacked(saved, self.param_groups)
         if imports.is_from(self._imports, saved):
             saved = imports.translated(saved, self._method_name, self.param_groups)
         else:
             saved = checkpoint.upgraded(saved, self._method_name)
         checkpoint.check(saved, self._method_name, self.param_groups)
         restored = checkpoint.restored_groups(saved, self.param_groups, self._group_defaults())
-        state = checkpoint.restored_state(
-            saved, restored, lambda stack, group: plan.ownership(stack, group, self._method)
-        )
+        state = checkpoint.restored_state(saved, restored, self._owns)
         progress = copy.deepcopy(saved["progress"])
         tuning = checkpoint.restored_tuning(saved, restored)
         pairs: Any = (self.state, state), (self._progress, progress), (self._tuning, tuning)

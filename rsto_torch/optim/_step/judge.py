@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch._shards.collectives import summed
 from rsto_torch.manifolds._space import nonfinite
-from rsto_torch.optim._distributed.sharding import summed
 from rsto_torch.optim._step.work import Step, Work
 
 
@@ -23,7 +23,7 @@ def worst_strain(step: Step) -> Tensor | float:
             tensors.append(strain)
         elif not strain < 1:
             on_host = math.nan
-    groups = (plan.mesh_groups if strains else []) or plan.partial
+    groups = (plan.mesh_groups if strains or step.works else []) or plan.partial
     if not (tensors or groups):
         return on_host
     # A rank without gradients must still answer, since the others wait for its verdict.
@@ -98,9 +98,9 @@ def _culprit(works: list[Work]) -> tuple[Tensor, str] | None:
             ("its gradient from full_closure is not finite", sample.full_gradient),
         ):
             if tensor is not None:
-                for parameter, piece in zip(stack.params, stack.unpack(tensor), strict=True):
+                for index, piece in zip(stack.held, stack.unpack(tensor), strict=True):
                     if not piece.isfinite().all():
-                        return parameter, what
+                        return stack.params[index], what
     what = "its new point is not finite or not on its manifold; a smaller lr may help"
     failed = (work for work in works if not all(strain < 1 for strain in _strains(work)))
     return next(((work.stack.params[0], what) for work in failed), None)

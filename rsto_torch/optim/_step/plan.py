@@ -3,7 +3,7 @@
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from itertools import chain
 from operator import is_
 from typing import Any
@@ -13,10 +13,11 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from rsto_torch._native import kernels, spaces
+from rsto_torch._shards import dtensor
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.manifolds._validate import has_values
-from rsto_torch.optim._distributed import sharding
+from rsto_torch.optim._hosts import fsdp
 from rsto_torch.optim._step import counts
 from rsto_torch.optim._step.device_state import DeviceState
 from rsto_torch.optim._step.edits import Edits
@@ -28,13 +29,10 @@ from rsto_torch.optim._step.groups import (
     manifold_in,
     names,
 )
+from rsto_torch.optim._step.shards import Method, Shards, ShardState, stack_of
 from rsto_torch.optim._step.stack import Shortcut, Stack, is_trainable
 from rsto_torch.optim._step.state import NO_ENTRIES, Owns, StackState, States, misfit, own_tensors
 from rsto_torch.optim._step.ties import Ties
-from rsto_torch.optim.estimators import Estimator
-from rsto_torch.optim.rules import Rule
-
-Method = Callable[[Stack, Group], tuple[Estimator, Rule]]
 
 _SETTINGS = ("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "fused", "capturable")
 # From so many entries on, stacking a parameter with others would only cost memory. A stack holds
@@ -54,6 +52,8 @@ class Plan:
         manifolds: Each trainable parameter that has one.
         curvatures: The trainable parameters of each such manifold, if it has any.
         learnt: The entries that an estimator or a rule has written without declaring them.
+        sharded: The stacks of DTensors.
+        mesh_groups: Process groups that span the model's meshes; with ``spans_world``, all ranks.
         partial: The process group whose other ranks step the rest of the model, if there is one.
         alone: The ids of the parameters that have had a sparse gradient, if those go by rows.
         reported: What has been warned of, once and for all.
@@ -72,10 +72,12 @@ class Plan:
         self.devices: set[torch.device] = set()
         self.device_types: set[str] = set()
         self.mesh_groups: list[Any] = []
+        self.sharded: list[Shards] = []
+        self._gatherers: list[Any] = []
         self.partial: list[Any] = []
         self.alone: set[int] = set()
         self.reported: set[Hashable] = set()
-        self.capturable = self.has_large = False
+        self.capturable = self.has_large = self.spans_world = False
         self.edits, self.ties = Edits(), Ties([])
         self._cells: counts.Cells = {}
         self._repack = False
@@ -105,6 +107,11 @@ class Plan:
             signature += (id(group), len(group["params"]), *map(group.get, _SETTINGS))
         return signature + list(map(type, self.lazy)) if self.lazy else signature
 
+    def drop_gathered(self) -> None:
+        """Have FSDP gather anew. After a forward pass alone, it would keep the old weights."""
+        for module in self._gatherers:
+            module.reshard()
+
     def expire(self) -> None:
         """Have the stacks built again."""
         self._signature = None
@@ -132,11 +139,13 @@ class Plan:
         self._former.update(map(id, self._params))
         self._params = params
         self.capturable = any(group["capturable"] for group in groups)
-        neighbours = () if model is None else model.parameters()
-        self.mesh_groups = sharding.mesh_groups([*params, *neighbours])
+        self._gatherers = fsdp.gatherers(params)
+        everything = [*params, *(() if model is None else model.parameters())]
+        self.mesh_groups = dtensor.mesh_groups(everything)
+        self.spans_world = dtensor.spans_world(everything)
         self.states = [
             state
-            for stack in self._stacks(states)
+            for stack in self._stacks(states, method)
             for state in self._by_history(stack, states, method)
         ]
         self._survey(states)
@@ -145,9 +154,9 @@ class Plan:
         self._release(states)
         self._signature, self._repack = self._sign(groups), False
 
-    def _stacks(self, states: States) -> list[Stack]:
+    def _stacks(self, states: States, method: Method) -> list[Stack]:
         members: dict[Any, list[Tensor]] = {}
-        geometries = {}
+        geometries, apart = {}, not self.mesh_groups
         for index, group in enumerate(self.groups):
             for p in group["params"]:
                 if is_lazy(p) or p in geometries:
@@ -157,18 +166,22 @@ class Plan:
                 geometry = geometries[p] = geometry_in(group, p)
                 if self.geometries.get(p, geometry) != geometry:
                     self._restart(p, states)
-                tensor = p.shape, p.dtype, p.device, getattr(p, "placements", ()), is_trainable(p)
-                alone = (id(p) in self.ties.tied or id(p) in self.alone or _is_large(p)) and id(p)
+                tensor = p.shape, p.dtype, p.device, dtensor.spread_of(p), is_trainable(p)
+                large = apart and _is_large(p)
+                alone = (id(p) in self.ties.tied or id(p) in self.alone or large) and id(p)
                 members.setdefault((index, geometry, (tensor, alone)), []).append(p)
         self.geometries = geometries
         stacks = []
         for kind, params in members.items():
             index, geometry, _ = kind
             penalty = bind_penalty(self.groups[index], params[0], geometry)
-            stacks.append(stack := Stack(params, index, geometry, penalty))
+            stacks.append(stack := stack_of(params, index, geometry, penalty))
             stack.kind = kind
-            # FSDP does not average the gradients of the parameters that it leaves replicated.
-            stack.replica_groups = [] if stack.sharded else self.mesh_groups
+            if isinstance(stack, Shards):
+                stack.arrange(self.groups[index], method)
+            else:
+                # FSDP does not average the gradients of the parameters that it leaves replicated.
+                stack.replica_groups = self.mesh_groups
         return stacks
 
     def _restart(self, parameter: Tensor, states: States) -> None:
@@ -194,8 +207,13 @@ class Plan:
             history = count, *((key, tensor.shape) for key, tensor in tensors.items())
             if history not in members:
                 self._check_fit(parameter, stack, tensors)
+            if isinstance(stack, Shards):
+                stack.align(entries, tensors)
             members.setdefault(history, []).append(index)
         most = max(1, 64 * _large(stack.device) // max(1, stack.params[0].numel()))
+        most = 1 if self.mesh_groups and _is_large(stack.params[0]) else most
+        if stack.replica_groups or (stack.shard_groups and not getattr(stack, "entrywise", False)):
+            stack.portion, most = most, len(stack.params) + 1  # so that they share collectives
         parts = [
             stack.subset(chosen[start : start + most])
             for chosen in members.values()
@@ -207,7 +225,8 @@ class Plan:
             part.kind = (part.kind, index) if len(part.params) == most else part.kind
             if self._suits_kernels(part):
                 part.use_kernels(spaces.fused(part.geometry, part.layout, len(part.params)))
-        return [StackState(part, states, owns, self._cells, self._repack) for part in parts]
+        store = ShardState if stack.sharded else StackState
+        return [store(part, states, owns, self._cells, self._repack) for part in parts]
 
     def _suits_kernels(self, stack: Stack) -> bool:
         if kernels is None or self.groups[stack.group]["fused"] is False or stack.replica_groups:
@@ -218,6 +237,8 @@ class Plan:
         group, first = self.groups[stack.group], stack.params[0]
         special = stack.penalty is not None or stack.replica_groups or id(first) in self.ties.tied
         if special or self.capturable or group["fused"] is False or not stack.trainable:
+            return None
+        if isinstance(stack, Shards) and stack.shard_groups and not stack.entrywise:
             return None
         if stack.dtype is not stack.storage_dtype or self.curvatures or 0 in stack.shape:
             return None
@@ -262,6 +283,9 @@ class Plan:
         learnable = {m: [p for p in m.parameters() if p.requires_grad] for m in curved}
         self.curvatures = {manifold: found for manifold, found in learnable.items() if found}
         self.has_large = any(_is_large(stack.params[0]) for stack in stacks)
+        self.sharded, turn = [stack for stack in stacks if isinstance(stack, Shards)], 0
+        for stack in self.sharded:
+            stack.turn, turn = turn, turn + len(stack.params) * stack.dealt
         self.edits.watch(list(self.manifolds))
         steps = [states.get(p, NO_ENTRIES).get("step") for p in self._params]
         steps = [] if self.capturable else steps
@@ -304,4 +328,4 @@ def _is_plain_memory(stack: Stack, or_sharded: bool = False) -> bool:
 
 
 def _has_address(parameter: Tensor) -> bool:
-    return not (is_lazy(parameter) or sharding.is_sharded(parameter)) and has_values(parameter)
+    return not (is_lazy(parameter) or dtensor.is_sharded(parameter)) and has_values(parameter)

@@ -6,7 +6,7 @@ from typing import Any
 from rsto_torch.optim._step import spans
 from rsto_torch.optim._step.groups import Group
 from rsto_torch.optim._step.in_place import InPlace, entries_for
-from rsto_torch.optim._step.plan import Method
+from rsto_torch.optim._step.shards import Method
 from rsto_torch.optim._step.stack import Shortcut
 from rsto_torch.optim._step.state import StackState
 from rsto_torch.optim._step.work import Reading, Step

@@ -22,6 +22,8 @@ def retry(step: Step) -> None:
     """Repeat by the safe route the retraction of each matrix that has strained the quick one."""
     for work in step.works:
         strain = work.strain
+        if work.space.split.divided and isinstance(strain, Tensor) and not strain.ndim:
+            strain = work.space.split.sum(strain.clone())  # the ranks must try again together
         if isinstance(strain, Tensor) and strain.ndim:
             if len(chosen := strained(strain)):
                 _retract(step, work, Route.SAFE, chosen)
@@ -51,7 +53,7 @@ def _retract(step: Step, work: Work, route: Route, chosen: Tensor | None = None)
         if (every := work.group.get("stabilize")) and work.sample.count % every == 0:
             _stabilize(step, work)
     except torch.linalg.LinAlgError:  # eigh and svd refuse NaN
-        if route is Route.BLIND and not on_device:
+        if route is Route.BLIND and not (on_device or work.stack.shard_groups):
             raise
         work.point, work.strain = torch.full_like(origin.point, torch.nan), math.nan
     if on_device and work.strain is None:
@@ -59,6 +61,8 @@ def _retract(step: Step, work: Work, route: Route, chosen: Tensor | None = None)
 
 
 def _projected(stack: Stack, manifold: Any, point: Tensor) -> Tensor:
+    if not point.numel():
+        return point.clone()
     return stack.pack(manifold.projx(stack.unpack(point)).to(point.dtype))
 
 

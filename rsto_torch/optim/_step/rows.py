@@ -1,5 +1,7 @@
 """The rows of a table that a sparse gradient touches, as a stack of their own."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -95,14 +97,18 @@ def sparse_gradient(parameter: Tensor) -> Tensor | None:
     return None if gradient is None or gradient.layout is torch.strided else gradient
 
 
+def are_separate(manifold: Any, parameter: Tensor) -> bool:
+    """Whether each row of a parameter is a point of its own."""
+    if isinstance(manifold, Sphere):
+        return 0 not in manifold._axes(parameter.ndim)
+    return parameter.ndim > (0 if manifold is None else manifold.ndim)
+
+
 def reading_of(store: StackState, plan: Plan, gradient: Tensor) -> Reading:
     """The part of a lone parameter that its sparse gradient touches."""
     stack, (parameter,) = store.stack, store.stack.params
     manifold = plan.manifolds.get(parameter)
-    if isinstance(manifold, Sphere):
-        independent = 0 not in manifold._axes(parameter.ndim)
-    else:
-        independent = parameter.ndim > (0 if manifold is None else manifold.ndim)
+    independent = are_separate(manifold, parameter)
     cause = None if independent else f"its rows are not separate points of the {manifold}"
     if id(parameter) in plan.ties.tied or stack.sharded or stack.replica_groups:
         cause = "it shares its memory, or belongs to a sharded model"

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from rsto_torch._native import kernels
 from rsto_torch._precision import compute_dtype
-from rsto_torch.manifolds._space import Geometry, Space
+from rsto_torch._shards import dtensor
+from rsto_torch._shards.collectives import averaged
+from rsto_torch.manifolds._space import Geometry, Layout, Space
 from rsto_torch.manifolds._validate import has_values
-from rsto_torch.optim._distributed import sharding
 from rsto_torch.optim._hosts.internals import copy_each, count_writes, no_overrides
 
 # Below this many entries, making a view of a parameter's part of a stack costs more than a copy.
@@ -56,11 +57,16 @@ class Stack:
         on_host: Whether the compiled kernels may read it, and Python its scalars.
         is_small: Whether they also gather and scatter it.
         given: Gradients to use in the place of the parameters' own.
+        shard_groups: The process groups over which its entries are divided.
+        replica_groups: Those over which its gradients must be averaged.
+        portion: How many parameters one process would stack, if sharing collectives joins more.
     """
 
     on_host = is_small = False
     shortcut: Shortcut | None = None
     given: list[Tensor | None] | None = None
+    shard_groups: tuple[Any, ...] = ()
+    portion: int | None = None
 
     def __init__(self, params: list[Tensor], group: int, geometry: Geometry, penalty: Any) -> None:
         first = params[0]
@@ -72,8 +78,7 @@ class Stack:
         self.flat = geometry.space is Space
         self.trainable = is_trainable(first) and first.numel() > 0
         self.device = first.device
-        self.sharded = sharding.is_sharded(first)
-        self.shard_groups = sharding.shard_groups(first)
+        self.sharded = dtensor.is_sharded(first)
         self.replica_groups: list[Any] = []
         self.densified = False  # whether a large sparse gradient has been made dense
         self._as_real = first.is_complex() and self.flat
@@ -83,6 +88,27 @@ class Stack:
         self.dtype = compute_dtype(local.dtype)
         self.layout = geometry.layout(self.shape)
         self._staging: tuple[Tensor, tuple[Tensor, ...]] | None = None
+
+    @property
+    def held(self) -> range:
+        """The parameters that are in this rank's stacked tensors."""
+        return range(len(self.params))
+
+    @property
+    def whole_layout(self) -> Layout:
+        """The layout of a parameter with all its shards."""
+        return self.geometry.layout(self.whole_shape(self.params[0]))
+
+    def whole_shape(self, tensor: Tensor) -> tuple[int, ...]:
+        """The shape that `local` would give a tensor if it were not sharded."""
+        return (*tensor.shape, 2) if self._as_real and tensor.is_complex() else tuple(tensor.shape)
+
+    def portions(self) -> list[slice]:
+        """This rank's matrices of each stack that one process would make of these parameters."""
+        count, held, batch = len(self.params), self.held, self.layout.batch
+        ends = [*range(0, count, self.portion or count), count]
+        ends = [min(max(end - held.start, 0), len(held)) * batch for end in ends]
+        return list(map(slice, ends, ends[1:]))
 
     def use_kernels(self, geometry: Geometry) -> None:
         """Step in this twin of the geometry, and gather and scatter by the compiled kernels."""
@@ -112,7 +138,7 @@ class Stack:
     def local(self, tensors: list[Any]) -> list[Tensor]:
         """Views of this rank's part of tensors like the parameters, with real entries if flat."""
         if self.sharded:
-            tensors = [t.to_local() if sharding.is_sharded(t) else t for t in tensors]
+            tensors = list(map(dtensor.local, tensors))
         if self._as_real:
             tensors = [
                 torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors
@@ -122,7 +148,9 @@ class Stack:
     def like_parameter(self, local: Tensor) -> Tensor:
         """The inverse of `local`, for one tensor."""
         tensor = torch.view_as_complex(local) if self._as_real else local
-        return sharding.like(self.params[0], tensor) if self.sharded else tensor
+        if not self.sharded:
+            return tensor
+        return dtensor.assembled(tensor, self.params[0].shape, dtensor.spread_of(self.params[0]))
 
     def gather(self, tensors: list[Tensor], own: bool) -> Tensor:
         """Tensors like the parameters as a stack. Unless ``own``, it may share their memory."""
@@ -228,7 +256,7 @@ class Stack:
         tensor = self.gather(grads, own)
         if self.replica_groups:
             flags = present or [True] * len(grads)  # they may differ between the ranks
-            tensor, flags = sharding.averaged(tensor, flags, self.replica_groups)
+            tensor, flags = averaged(tensor, flags, self.replica_groups)
             if not any(flags):
                 return None
             tensor, present = self.ordered(tensor), None if all(flags) else flags

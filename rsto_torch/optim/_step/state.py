@@ -35,10 +35,10 @@ def own_tensors(entries: Entries, owns: Owns) -> dict[str, Tensor]:
 
 def misfit(tensor: Tensor, stack: Stack) -> str | None:
     """Why a tensor can be neither a point or vector of this stack, nor a statistic of one."""
-    shape = tuple(stack.local([tensor])[0].shape)
-    batch, rows, columns, _ = stack.layout
+    shape, own = stack.whole_shape(tensor), stack.whole_shape(stack.params[0])
+    batch, rows, columns, _ = stack.whole_layout if stack.sharded else stack.layout
     statistic = len(shape) == 3 and shape[0] == batch and {*shape[1:]} <= {1, rows, columns}
-    if shape == stack.shape or statistic or shape[1:] == (1, 1):  # the last: one for each slice
+    if shape == own or statistic or shape[1:] == (1, 1):  # the last: one for each slice
         return None
     return (
         f"has shape {tuple(tensor.shape)}, which does not fit the parameter's shape "
@@ -83,7 +83,7 @@ class StackState:
 
     def subset(self, stack: Stack) -> "StackState":
         """The state of some of the parameters."""
-        return StackState(stack, self._states, self._owns, self._all_cells)
+        return type(self)(stack, self._states, self._owns, self._all_cells)
 
     def owns(self, key: str) -> bool:
         """Whether an entry of this name is the optimizer's."""
@@ -222,16 +222,17 @@ class StackState:
         column = self._columns[key] = self._column(tensors)
         local = stack.local(tensors)
         dtype = stack.dtype if local[0].is_complex() else stack.dtype.to_real()
-        usable = all(
-            _is_writable(t) and (t.dtype, t.device) == (dtype, stack.device) for t in local
-        )
+        usable = all(is_writable(t) and (t.dtype, t.device) == (dtype, stack.device) for t in local)
         if not usable or (repack and column.stacked is None):
             moved = [t.detach().to(stack.device, dtype) for t in local]
             self._create(key, self._gather(column._replace(tensors=moved)))
 
+    def _is_shaped(self, tensor: Tensor) -> bool:
+        return self.stack.whole_shape(tensor) == self.stack.shape
+
     def _column(self, tensors: list[Tensor]) -> _Column:
         stack, local = self.stack, self.stack.local(tensors)
-        shaped, stacked = local[0].shape == stack.shape, _in_a_row(local)
+        shaped, stacked = self._is_shaped(tensors[0]), _in_a_row(local)
         if stacked is not None:
             stacked = stack.pack(stacked) if shaped else stacked.flatten(0, 1)
         addressable = type(tensors[0]) is Tensor and has_values(tensors[0])
@@ -278,7 +279,8 @@ class StackState:
             copy_each(self.stack.local(column.tensors), parts or value.chunk(len(column.tensors)))
 
 
-def _is_writable(tensor: Tensor) -> bool:
+def is_writable(tensor: Tensor) -> bool:
+    """Whether a step can update this entry in place."""
     if tensor.layout is not torch.strided or tensor.is_inference() or tensor.requires_grad:
         return False
     return tensor.is_contiguous() or 0 not in tensor.stride()

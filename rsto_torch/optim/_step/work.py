@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from rsto_torch._shards.collectives import summed
 from rsto_torch.manifolds._space import Space
-from rsto_torch.optim._distributed.sharding import summed
 from rsto_torch.optim._hosts.internals import set_grad_mode
 from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim._replay.side_effects import Buffers
@@ -135,7 +135,11 @@ class Step:
 
 def joint(works: Sequence[Work], measure: Callable[[Work], Tensor]) -> Tensor:
     """The sum of a measure over stacks, their devices and their shards."""
-    total, *others = [summed(measure(work), work.stack.shard_groups) for work in works]
+    parts: dict[tuple[Any, ...], Tensor] = {}  # those that are sharded alike share a reduction
+    for work in works:
+        part, earlier = measure(work), parts.get(groups := work.stack.shard_groups)
+        parts[groups] = part if earlier is None else earlier + part.to(earlier.device)
+    total, *others = map(summed, parts.values(), parts)
     for other in others:
         total = total + other.to(total.device)
     return total

@@ -29,6 +29,11 @@ class SVRG(Estimator):
     def owns(self, key: str) -> bool:
         return super().owns(key) or key.startswith(_ITERATE)
 
+    def most_iterates(self, period: int) -> list[str]:
+        """The entries that a period of this length can fill with iterates."""
+        count = {"last": 0, "random": 1, "centroid": period - 1}[self.snapshot]
+        return [f"{_ITERATE}{index}" for index in range(count)]
+
     def at_reference(self, state: State) -> Tensor:
         return state["full_gradient"]
 
@@ -72,8 +77,8 @@ def _centroid(space: Space, iterates: list[Tensor]) -> Tensor:
     last = torch.inf
     for _ in range(_CENTROID_ITERATIONS):
         logs = space.at(space.point.repeat(count, 1, 1)).log(points)
-        mean = logs.unflatten(0, (count, -1)).mean(0)
-        length = float(space.dot(mean, mean))
+        mean = logs.unflatten(0, (count, len(space.point))).mean(0)
+        length = float(space.split.total(space.dot(mean, mean)))
         if not length < last:  # only rounding is left
             break
         space, last = space.at(space.retract(mean, 1.0, Route.SAFE).point), length

@@ -34,7 +34,7 @@ class Adam(Rule):
         squares = bounding_squares(measure, estimate, sample)
         if options.get("prox") is not None:
             # The proximal subproblem takes one step size for each matrix.
-            squares = squares.mean((1, 2), keepdim=True)
+            squares = space.split.mean(squares, (1, 2))
         squares = running_mean(state, "exp_avg_sq", squares, second)
         changes = {"exp_avg_sq": squares}
         if options.get("amsgrad"):
@@ -61,7 +61,7 @@ class Angular(Adam):
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
         direction, changes = super().update(estimate, sample, state, options)
-        space, (rows, columns) = sample.space, estimate.shape[1:]
+        space, (rows, columns) = sample.space, sample.space.split.sides(estimate)
         assert direction.divisor is not None
         if isinstance(space, FixedNormSpace):
             direction.divisor.mul_((rows * columns) ** 0.5 / space.norms())

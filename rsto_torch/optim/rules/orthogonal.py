@@ -5,6 +5,7 @@ from torch import Tensor
 
 from rsto_torch._native import kernels, threads
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, running_mean
 
@@ -13,21 +14,21 @@ _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315
 _ITERATIONS = 5
 
 
-def orthogonalize(matrices: Tensor) -> Tensor:
+def orthogonalize(matrices: Tensor, split: Split = WHOLE) -> Tensor:
     """The approximate polar factor of each matrix, by Newton-Schulz iterations; zero for zero."""
-    rows, columns = matrices.shape[1:]
+    rows, columns = split.sides(matrices)
     if rows < columns:
-        return orthogonalize(matrices.mT).mT
+        return orthogonalize(matrices.mT, split.mT).mT
     tiny = torch.finfo(matrices.dtype).tiny
     # Dividing by the largest entry first keeps the norm from overflow and underflow.
-    x = matrices / matrices.abs().amax((1, 2), keepdim=True).clamp_min(tiny)
-    x = x / torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True).clamp_min(1)
+    x = matrices / split.largest(matrices.abs(), (1, 2)).clamp_min(tiny)
+    x = x / split.norm(torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True)).clamp_min(1)
     if rows < 2 * columns:
         for _ in range(_ITERATIONS):
-            x = torch.bmm(x, _polynomial(torch.bmm(x.mH, x)))
+            x = torch.bmm(x, _polynomial(split.sum(torch.bmm(x.mH, x))))
         return x
     # Every iterate is x times a polynomial of its Gram matrix, so a tall x is read only twice.
-    gram = torch.bmm(x.mH, x)
+    gram = split.sum(torch.bmm(x.mH, x))
     product = factor = _polynomial(gram)
     for _ in range(_ITERATIONS - 1):
         gram = torch.bmm(torch.bmm(factor.mH, gram), factor)
@@ -56,7 +57,9 @@ class Orthogonal(Rule):
     ) -> tuple[Direction, State]:
         space = sample.space
         factor = _compiled(estimate) if space.fused else None
-        return Direction(space.project(orthogonalize(estimate) if factor is None else factor)), {}
+        if factor is None:
+            factor = orthogonalize(estimate, space.split)
+        return Direction(space.project(factor)), {}
 
 
 class Turning(Orthogonal):
@@ -67,7 +70,7 @@ class Turning(Orthogonal):
     ) -> tuple[Direction, State]:
         direction, changes = super().update(estimate, sample, state, options)
         if isinstance(space := sample.space, FixedNormSpace):
-            factor = space.norms() / min(estimate.shape[1:]) ** 0.5
+            factor = space.norms() / min(space.split.sides(estimate)) ** 0.5
             return Direction(direction.vector.mul_(factor)), changes
         return direction, changes
 

@@ -1,13 +1,11 @@
 """The proximal step, which follows any rule that has one scale for each matrix."""
 
-import functools
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Layout, Space
+from rsto_torch.manifolds._split import Split
 from rsto_torch.prox import Penalty, ProxResult, euclidean_direction, solve
 from rsto_torch.prox._solver import solve_blind
 
@@ -41,16 +39,22 @@ def curved_move(
 
     If ``blind``, it takes a fixed number of Newton steps and reads nothing from the device.
     """
-    solver: Any = solve_blind if blind else functools.partial(solve, fused=space.fused)
+
+    def solver(x: Tensor, v: Tensor, step: Size, split: Split) -> ProxResult:
+        if not x.shape[0]:  # a rank that holds no matrix
+            side, none = min(split.sides(x)), x.new_empty(0)
+            return ProxResult(v, x.new_empty(0, side, side), none.long(), none.bool())
+        if blind:
+            return solve_blind(x, v, step, penalty, start)
+        return solve(x, v, step, penalty, start, space.fused, split)
+
     if isinstance(space, FixedNormSpace):
         # L1 grows with the radius as the other terms do, so each slice is a unit column's problem.
         radii = space.radii()
         if isinstance(step, Tensor) and step.ndim:
-            step = step.repeat_interleave(len(radii) // len(step), 0)
-        result = solver(
-            space.unit_columns(), space.to_columns(vector), step / radii, penalty, start
-        )
+            step = step.repeat_interleave(len(radii) // max(1, len(step)), 0)
+        result = solver(space.unit_columns(), space.to_columns(vector), step / radii, space.across)
         return space.from_columns(result.direction * radii), result
-    orient = layout.orient
-    result = solver(orient(space.point), orient(space.euclidean(vector)), step, penalty, start)
+    orient, split = layout.orient, space.split.mT if layout.transposed else space.split
+    result = solver(orient(space.point), orient(space.euclidean(vector)), step, split)
     return space.euclidean(orient(result.direction)), result

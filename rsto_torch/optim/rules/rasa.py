@@ -25,7 +25,8 @@ class RowsAndColumns(Rule):
         for side in options["sides"]:
             key = "rows" if side == "L" else "columns"
             dim = 2 if (side == "L") != sample.transposed else 1
-            mean = running_mean(state, key, squares.mean(dim, keepdim=True), options["beta"])
+            latest = sample.space.split.mean(squares, (dim,))
+            mean = running_mean(state, key, latest, options["beta"])
             peak = running_max(state, f"max_{key}", mean)
             changes.update({key: mean, f"max_{key}": peak})
             factor = (peak + floor).pow(0.25)

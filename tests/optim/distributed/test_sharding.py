@@ -3,7 +3,7 @@
 import torch
 import torch.distributed as dist
 
-from rsto_torch.optim._distributed.sharding import summed
+from rsto_torch._shards.collectives import summed
 
 
 def test_an_offloaded_tensor_is_reduced_on_the_device_of_its_group(monkeypatch):
