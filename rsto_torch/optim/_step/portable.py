@@ -5,6 +5,7 @@ offers. So the rest travels in a group, and every entry that a run can have is a
 zeros until a step has made it.
 """
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,6 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from rsto_torch._shards import dtensor
-from rsto_torch.optim._hosts.internals import tree_map_only
 from rsto_torch.optim._step import schema
 from rsto_torch.optim._step.checkpoint import Saved
 from rsto_torch.optim._step.groups import Group, bind_penalty, geometry_in
@@ -58,10 +58,26 @@ def packed(
             made.append((int(entries["step"]) if "step" in entries else None, own, blank))
             state[index] = {"step": torch.zeros(()), **entries, **_offered(stack, shapes, tensors)}
     rest = {key: value for key, value in saved.items() if key not in ("state", "param_groups")}
-    # To torch a tuple is one value, which it replaces whole.
-    header = ({**tree_map_only(Tensor, Tensor.cpu, rest), "made": made},)
+    # As text, since torch would merge a container with that of the optimizer that loads.
+    header = json.dumps({**rest, "tuning": _as_numbers(saved["tuning"]), "made": made})
     next((group for group in options if group["params"]), options[0])[HEADER] = header
     return {"state": state, "param_groups": options}
+
+
+def _as_numbers(tuning: dict[int, Any]) -> dict[int, Any]:
+    return {
+        index: {key: [t.item(), str(t.dtype).removeprefix("torch.")] for key, t in state.items()}
+        for index, state in tuning.items()
+    }
+
+
+def _as_tensors(tuning: dict[str, Any]) -> dict[int, Any]:
+    return {
+        int(index): {
+            key: torch.tensor(x, dtype=getattr(torch, dtype)) for key, (x, dtype) in state.items()
+        }
+        for index, state in tuning.items()
+    }
 
 
 def _foreseen(parameter: Tensor, group: Group, method: Method) -> tuple[Stack, schema.Schema]:
@@ -102,7 +118,8 @@ def unpacked(saved: Saved, groups: list[Group]) -> Saved:
     options = list(map(dict, saved.get("param_groups", ())))
     if not (headers := [group.pop(HEADER) for group in options if HEADER in group]):
         return saved
-    header, state = dict(headers[0][0]), dict(saved["state"])
+    header, state = json.loads(headers[0]), dict(saved["state"])
+    header["tuning"] = _as_tensors(header["tuning"])
     places = [index for group in options for index in group["params"]]
     params = [(p, group) for group in groups for p in group["params"]]
     made = header.pop("made")

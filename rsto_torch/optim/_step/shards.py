@@ -50,8 +50,9 @@ class Shards(Stack):
         if ours and self.flat and not isinstance(rule, Orthogonal | RowsAndColumns):
             pooled = isinstance(rule, Adam) or isinstance(self.penalty, L21) or group.get("auto_lr")
             self.entrywise = self.penalty is None or not pooled
-        self.dealt = not (self.entrywise or (ours and self._needs_only_sums(rule)))
-        self.geometry = division.of_whole() if self.dealt else division.of_shard(self.shape)
+        if not self.entrywise:
+            self.dealt = not (ours and self._needs_only_sums(rule))
+            self.geometry = division.of_whole() if self.dealt else division.of_shard(self.shape)
 
     def _needs_only_sums(self, rule: Any) -> bool:
         division, penalty = self.division, self.penalty

@@ -19,6 +19,7 @@ from tests.optim.distributed.sharded import CHECKS
 
 def run(rank, ranks, labels):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(ranks))
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0")  # for trainers; nothing connects
     store = dist.FileStore(f"store{ranks}", ranks)
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=ranks, timeout=timeout)

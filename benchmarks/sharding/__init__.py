@@ -1,0 +1,1 @@
+"""Collectives, bytes and memory of a step on sharded weights. Nothing is timed."""
