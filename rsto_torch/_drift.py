@@ -2,7 +2,7 @@
 
 import warnings
 import weakref
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch.optim.optimizer import register_optimizer_step_post_hook
@@ -16,7 +16,7 @@ _searched: "weakref.WeakKeyDictionary[Any, tuple[Any, list[Any]]]" = weakref.Wea
 _warned: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
-def has_manifold(parameter: Any) -> bool:
+def has_manifold(parameter: Any) -> TypeGuard[geoopt.ManifoldParameter]:
     """Whether this is a manifold parameter, or the DTensor that has taken the place of one."""
     return isinstance(parameter, geoopt.ManifoldParameter) or (
         is_sharded(parameter) and hasattr(parameter, "manifold")

@@ -78,7 +78,7 @@ class _Points(_Part, GeooptSpace):
     def _shaped(self, stack: Tensor) -> Tensor:
         return stack.reshape(len(stack), *self.options[1])
 
-    def _call(self, function: Any, *stacks: Tensor, **options: Any) -> Tensor:  # type: ignore[override]
+    def _call(self, function: Any, *stacks: Tensor, **options: Any) -> Tensor:
         if not self.point.numel():
             return torch.empty_like(self.point)
         return super()._call(function, *stacks, **options)

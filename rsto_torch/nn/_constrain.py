@@ -130,8 +130,8 @@ def reproject(module: Module) -> Module:
             with _naming(name):
                 points.append((local(weight), _nearest(weight)))
     with torch.no_grad():
-        for weight, point in points:
-            weight.copy_(point)
+        for values, point in points:
+            values.copy_(point)
     return module
 
 

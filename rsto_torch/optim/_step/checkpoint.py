@@ -1,6 +1,7 @@
 """The format of an optimizer's ``state_dict``."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -106,6 +107,13 @@ def check(saved: Saved, method: str, groups: list[Group]) -> None:
                 f"geometry, but has shape {tuple(own[0])} and {own[1]} geometry. Build the same "
                 "model, with its parameters in the same order."
             )
+    if saved["progress"].get("steps") and not saved["state"]:
+        warnings.warn(
+            "This state counts steps but has no entries, so the optimizer starts afresh. If it was "
+            "filled by torch.distributed.checkpoint.load, take it from get_state_dict: a new "
+            "optimizer's own state_dict() has no tensors to load into.",
+            stacklevel=3,
+        )
 
 
 def check_sizes(saved: Saved, groups: list[Group]) -> None:

@@ -98,7 +98,8 @@ class DealtState(StackState):
         return state
 
     def write(self, new: State, old: State, advance: bool) -> bool:
-        stack, shapes = self.stack, {}
+        stack = self.stack
+        shapes: schema.Schema = {}
         state = {key: value for key, value in self._state.items() if key == "master"}
         # In one order on all ranks, and with the master last, since it is also the new point.
         for key in sorted(new, key=lambda key: (key == "master", key)):

@@ -110,7 +110,7 @@ def _is_skipped(step: Step, wrapping: Wrapping | None) -> bool:
     """Whether it is right that there is no gradient at all. Raises if it cannot be."""
     if any(map(is_superseded, step.plan.geometries)):
         raise RuntimeError(
-            "This optimizer's parameters have no gradient, since to_empty(), "
+            "This optimizer's parameters have no gradient, since sharding, to_empty(), "
             "load_state_dict(assign=True) or a move to another kind of device has "
             "replaced them in the model. After those, build the optimizer again."
         )

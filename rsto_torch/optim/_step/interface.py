@@ -292,7 +292,7 @@ class OptimizerInterface(torch.optim.Optimizer):
             "tuning": {} if cleared else checkpoint.saved_tuning(self._tuning),
         }
         saved = checkpoint.save(state_dict, header)
-        if not dcp.is_calling():
+        if self._owner or not dcp.is_calling():
             return saved
         return portable.packed(saved, self.param_groups, self._method, self._owns, self._foresee)
 

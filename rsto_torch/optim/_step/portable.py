@@ -37,7 +37,8 @@ def packed(
     amend: Amend,
 ) -> Saved:
     """A state in that form."""
-    state, options, made = dict(saved["state"]), [], []
+    state, options = dict(saved["state"]), []
+    made: list[Any] = []  # each parameter's count, the shapes of our entries, and the names of all
     for was, group in zip(saved["param_groups"], groups, strict=True):
         # A flattened state must have each key of the live group, also those of objects.
         options.append({**dict.fromkeys(group), **was})
@@ -54,8 +55,8 @@ def packed(
             stack, shapes = kinds[kind]
             tensors = own_tensors(entries, ownership(stack, group))
             own = {key: list(tensor.shape) for key, tensor in tensors.items()}
-            blank = [key for key in (*shapes, "step", _FILLER) if key not in entries]
-            made.append((int(entries["step"]) if "step" in entries else None, own, blank))
+            names = [key for key in entries if isinstance(key, str)]
+            made.append((int(entries["step"]) if "step" in entries else None, own, names))
             state[index] = {"step": torch.zeros(()), **entries, **_offered(stack, shapes, tensors)}
     rest = {key: value for key, value in saved.items() if key not in ("state", "param_groups")}
     # As text, since torch would merge a container with that of the optimizer that loads.
@@ -132,14 +133,14 @@ def unpacked(saved: Saved, groups: list[Group]) -> Saved:
         entries = state.pop(index, {})
         if record is None or not (entries or p.requires_grad):  # torch drops a frozen one's state
             continue
-        count, own, blank = record
+        count, own, names = record
         if lost := sorted(own.keys() - entries.keys()):
             raise ValueError(
                 f"The checkpoint has the entries {lost} for parameter {index}, but they were not "
                 "loaded, since this optimizer did not offer them. Build it with the options, and "
                 "the period, of the one that was saved."
             )
-        entries = {key: value for key, value in entries.items() if key not in blank}
+        entries = {k: v for k, v in entries.items() if k in names or not isinstance(k, str)}
         for key, shape in own.items():
             if entries[key].shape == p.shape != tuple(shape) and not dtensor.is_sharded(p):
                 layout = geometry_in(group, p).layout(tuple(p.shape))

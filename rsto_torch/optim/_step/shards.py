@@ -111,7 +111,7 @@ class Shards(Stack):
         kinds = {dtensor.spread_of(g): g for g in grads if g is not None}
         if not self.trainable or kinds.keys() <= {self.division.spread}:
             return super().gradients(own)
-        if len(kinds) == 1 and (groups := dtensor.pending_sums(*kinds.values(), first)):
+        if len(kinds) == 1 and (groups := dtensor.pending_sums(kinds.popitem()[1], first)):
             tensor, present = super().gradients(own)  # type: ignore[misc]
             return Gathered(self.ordered(summed(tensor, groups)), present)
         moved = self.subset(range(len(grads)))

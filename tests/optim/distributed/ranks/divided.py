@@ -1,6 +1,5 @@
 """FSDP, and the checks that it shares with DistributedDataParallel."""
 
-import copy
 import re
 import runpy
 from pathlib import Path
@@ -9,7 +8,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.nn.parallel import DistributedDataParallel
 
 import rsto_torch as rsto
@@ -110,10 +109,7 @@ def fsdp_a_replicated_weight_may_be_unused_on_one_rank():
 
 
 @check()
-def fsdp_refuses_a_divided_manifold_parameter_by_name():
-    model = fully_shard(copy.deepcopy(fresh()))
-    with pytest.raises(ValueError, match=r"first.weight .*Stiefel.*sharded.*ignored_params"):
-        rsto.RSGD(model.parameters(), 0.1, model=model)
+def a_flattened_manifold_parameter_is_refused_by_name():
     for original in (False, True):
         flat = FullyShardedDataParallel(
             fresh(), device_id=torch.device("cpu"), use_orig_params=original
@@ -122,7 +118,7 @@ def fsdp_refuses_a_divided_manifold_parameter_by_name():
             rsto.RSGD(flat.named_parameters(), 0.1)
 
 
-@check("train.py", "train_sharded.py")
+@check("train.py")
 def documented_script(title):
     page = (Path(__file__).parents[4] / "docs" / "distributed.md").read_text()
     script = Path(f"{dist.get_rank()}_{title}")

@@ -1,0 +1,20 @@
+"""The counts in the manual are those that the command prints."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_manual_has_the_counts_of_the_large_model():
+    printed = subprocess.run(
+        [sys.executable, "-m", "benchmarks.sharding", "--only", "large"],
+        cwd=ROOT,
+        env={**os.environ, "OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout.strip()
+    assert printed.count("\n") == 6 and printed in (ROOT / "docs" / "distributed.md").read_text()
