@@ -50,6 +50,7 @@ class RSVRG(RefreshingOptimizer):
     """
 
     estimator: SVRG
+    _network_correction = 0.5
 
     def __init__(
         self,
