@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from rsto_torch.manifolds._validate import has_values
+
 
 def _sendable(tensor: Tensor, group: Any) -> Tensor:
     """Offloaded parameters are on the CPU, which NCCL cannot reach."""
@@ -43,14 +45,14 @@ def averaged(tensor: Tensor, flags: list[bool], groups: Sequence[Any]) -> tuple[
     all_reduce(joined, groups)
     joined /= count_ranks(groups)
     mean, shares = joined.split([tensor.numel(), len(flags)])
-    return mean.view(tensor.shape), flags if shares.is_meta else (shares != 0).tolist()
+    return mean.view(tensor.shape), (shares != 0).tolist() if has_values(shares) else flags
 
 
 def agreed(levels: Sequence[int], groups: Sequence[Any], device: torch.device) -> list[int]:
     """The highest level that any rank has given in each place."""
     tensor = torch.tensor(levels, dtype=torch.int32, device=device)
     all_reduce(tensor, groups, dist.ReduceOp.MAX)
-    return list(levels) if tensor.is_meta else tensor.tolist()
+    return tensor.tolist() if has_values(tensor) else list(levels)
 
 
 def exchanged(flat: Tensor, sent: list[int], received: list[int], group: Any) -> Tensor:

@@ -1,5 +1,7 @@
 """Muon's rule on a manifold: give every singular direction of the estimate the same length."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -83,7 +85,8 @@ class Muon(Turning):
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
-        decay, changes = options["betas"][0], {}
+        decay: Any = options["betas"][0]
+        changes = {}
         if isinstance(decay, Tensor) or decay:
             mean = sample.space.receive(running_mean(state, "exp_avg", estimate, decay))
             estimate, changes = estimate.lerp(mean, decay), {"exp_avg": mean}

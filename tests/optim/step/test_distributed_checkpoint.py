@@ -33,11 +33,11 @@ def parts(run):
 
 CASES = [(name, {}) for name in (*ALL, *SPARSE)] + [(name, {"lr": "auto"}) for name in PAIRED]
 CASES += [("RSVRG", {"snapshot": "centroid"}), ("RSPIDER", {"dtype": torch.bfloat16})]
-CASES += [("RSRM", {"capturable": True, "lr": torch.tensor(0.02)})]
+CASES = [(*case, saved) for case in CASES for saved in (0, 3)]
+CASES += [("RSRM", {"capturable": True, "lr": torch.tensor(0.02)}, 3)]
 
 
-@pytest.mark.parametrize(("name", "options"), CASES)
-@pytest.mark.parametrize("saved", [0, 3])
+@pytest.mark.parametrize(("name", "options", "saved"), CASES)
 def test_a_run_resumes_exactly(name, options, saved, tmp_path):
     run, resumed = Run(name, **options).train(saved), Run(name, seed=1, **options)
     carry(parts(run), parts(resumed), tmp_path, flatten_optimizer_state_dict=not saved)

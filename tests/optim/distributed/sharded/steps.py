@@ -266,6 +266,14 @@ def helpers_take_shards():
 
 
 @check([2])
+def a_monitor_on_one_rank_logs_penalised_shards():
+    run = Run("RProxSPB", PENALISABLE, lr="auto")
+    with tempfile.TemporaryDirectory() as logs, rsto.TensorBoardMonitor(run.optimizer, logs, 1):
+        run.train(2)
+    assert_close(run, Run("RProxSPB", PENALISABLE, None, lr="auto").train(2))
+
+
+@check([2])
 def what_cannot_work_is_refused():
     with pytest.raises(ValueError, match="capturable=True.*sharded"):
         Run("RSGD", only("tall"), capturable=True).train(1)
