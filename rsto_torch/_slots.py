@@ -29,6 +29,11 @@ class Origin(NamedTuple):
     manifold: Any
     replaced: bool = False
 
+    @property
+    def is_gathered(self) -> bool:
+        """Whether a plain parameter in this place is only FSDP's stand-in for a DTensor."""
+        return not (self.replaced or issubclass(self.kind, torch.nn.Parameter))
+
 
 class Slots(dict[str, Any]):
     """A module's ``_parameters``. Pickled modules name this class: keep it and `Origin`."""
@@ -184,8 +189,7 @@ def recover(parameters: Iterable[Any]) -> dict[Tensor, Origin]:
             if not origin.replaced and is_sharded(parameter):
                 parameter.manifold = origin.manifold
             elif (
-                not origin.replaced
-                and issubclass(origin.kind, torch.nn.Parameter)
+                not (origin.replaced or origin.is_gathered)
                 and type(parameter) is torch.nn.Parameter
             ):
                 expect_constraints()

@@ -118,6 +118,11 @@ def check_geometry_kept(group: Group, parameter: Tensor, name: str, origin: Orig
             f"{name} is on the {manifold}, but FullyShardedDataParallel has flattened it, and a "
             "step needs its shape. Shard with torch.distributed.fsdp.fully_shard instead."
         )
+    if origin is not None and origin.is_gathered:
+        raise ValueError(
+            f"{name} is the copy that FSDP has gathered for a forward pass, and not the sharded "
+            "weight. Call model.reshard() before model.parameters(), or build the optimizer first."
+        )
     if origin is not None and "manifold" not in group:
         warnings.warn(
             f"{name} was on the {manifold}, but has been replaced by a plain parameter, so it is "

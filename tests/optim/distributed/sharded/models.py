@@ -153,6 +153,17 @@ def geometry_is_kept_and_can_be_dropped():
 
 
 @check([2])
+def gathered_weights_are_refused():
+    model = fsdp(fresh(Network))
+    with torch.no_grad():
+        model(DATA)
+    with pytest.raises(ValueError, match=r"down.weight .*gathered.*reshard\(\)"):
+        rsto.RSGD(model.named_parameters(), 0.1)
+    model.reshard()
+    rsto.RSGD(model.named_parameters(), 0.1)
+
+
+@check([2])
 def mixed_precision_keeps_the_weights_on_their_manifolds():
     torch.manual_seed(0)
     model = fsdp(Network(), mp_policy=MixedPrecisionPolicy(torch.bfloat16))
