@@ -63,7 +63,7 @@ def bounding_squares(
     return squares.maximum(measure(estimate))
 
 
-def running_mean(state: State, key: str, value: Tensor, decay: float) -> Tensor:
+def running_mean(state: State, key: str, value: Tensor, decay: float | Tensor) -> Tensor:
     """An exponential mean that starts from zero."""
     return state[key].lerp(value, 1 - decay) if key in state else value * (1 - decay)
 

@@ -1,7 +1,5 @@
 """Muon's rule on a manifold: give every singular direction of the estimate the same length."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -85,8 +83,7 @@ class Muon(Turning):
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
-        decay: Any = options["betas"][0]
-        changes = {}
+        decay, changes = options["betas"][0], {}
         if isinstance(decay, Tensor) or decay:
             mean = sample.space.receive(running_mean(state, "exp_avg", estimate, decay))
             estimate, changes = estimate.lerp(mean, decay), {"exp_avg": mean}
