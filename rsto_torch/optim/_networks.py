@@ -64,7 +64,7 @@ class NetworkOptimizer(RiemannianOptimizer):
         usual, usual_for_adam = default_steps(model, finetune)
         lr = _step("lr", usual if lr is None else lr)
         adam_lr = _step("adam_lr", usual_for_adam if adam_lr is None else adam_lr)
-        settings = {
+        settings: dict[str, Group] = {
             "muon": {"lr": lr, **constrained},
             "angular": {"lr": lr, **constrained},
             "matrices": {"lr": adam_lr, "weight_decay": weight_decay},

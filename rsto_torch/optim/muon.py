@@ -80,6 +80,11 @@ class RiemannianMuon(NetworkOptimizer):
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
         self._warn_if_unconstrained()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):  # an older pickle lacks this one
+            options.setdefault("orthogonalize", True)
+
     @classmethod
     def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
         return {"euclidean_scale": 1.0, "orthogonalize": name != "angular"}

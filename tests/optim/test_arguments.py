@@ -44,6 +44,7 @@ BAD = {
     "sgd_first_period": ["yes"],
     "stabilize": [0],
     "euclidean_scale": [-1],
+    "orthogonalize": ["yes"],
     "maximize": ["yes"],
     "capturable": ["yes"],
     "differentiable": [True],

@@ -1,6 +1,7 @@
 """Undo, or else detect, what a closure changes besides the gradients that it is asked for."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -90,7 +91,10 @@ class Inspector(TorchFunctionMode):
         with (
             torch.nn.modules.module.register_module_forward_pre_hook(self._note_buffers),
             self if functions else contextlib.nullcontext(),
+            warnings.catch_warnings(),
         ):
+            # A compiled module would complain of our hook, which may well be called twice.
+            warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are glo")
             yield
 
     def _note_buffers(self, module: torch.nn.Module, inputs: Any) -> None:

@@ -282,14 +282,16 @@ def test_a_closure_without_a_backward_pass_steps_on_the_gradients_that_are_there
     assert_same(run.state(), expected.state())
 
 
-@pytest.mark.filterwarnings("ignore:Gradients that were computed")
 @pytest.mark.parametrize("name", SINGLE)
 @pytest.mark.parametrize("kind", ["closure", "full"])
 def test_a_closure_with_a_backward_pass_starts_from_no_gradient(name, kind):
     run, expected = Run(name), Run(name)
     for _ in range(3):
-        run.full()
-        run.optimizer.step(getattr(run, kind)), expected.optimizer.step(getattr(expected, kind))
+        expected.optimizer.step(getattr(expected, kind))
+    with pytest.warns(UserWarning, match="computed outside the closure are discarded"):
+        for _ in range(3):
+            run.full()
+            run.optimizer.step(getattr(run, kind))
     assert_same(run.state(), expected.state())
 
 

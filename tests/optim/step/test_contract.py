@@ -392,6 +392,6 @@ def test_a_step_in_inference_mode_does_not_spoil_the_next(name):
 @pytest.mark.parametrize("name", METHODS)
 def test_a_subclass_keeps_the_name_in_checkpoints(name):
     cls, options = METHODS[name]
-    params = [nn.Parameter(torch.ones(2))]
+    params = [rsto.StiefelParameter.random(3, 2)]
     child = type("Child", (cls,), {})(params, **{"lr": 0.1, **options})
     child.load_state_dict(build(name, params).state_dict())
