@@ -176,7 +176,7 @@ class TensorBoardMonitor:
         steps: dict[str, float | Tensor] = {}
         for work in works:
             stack, kind = work.stack, work.space.kind
-            if not work.point.numel():  # other ranks hold all of it
+            if not work.space.point.numel():  # other ranks hold all of it
                 continue
             size = work.step.flatten()[0] if isinstance(work.step, Tensor) else work.step
             steps.setdefault(f"step_size/group{stack.group}/{kind.replace(' ', '_')}", size)

@@ -158,3 +158,12 @@ for _ in range(50):
 """
     subprocess.run([sys.executable, "-W", "error", "-c", script, tmp_path], check=True, timeout=120)
     assert len(read(tmp_path)["progress/estimate_norm"]) == 50
+
+
+@pytest.mark.parametrize("kind", [rsto.RSGD, rsto.RiemannianAdam, rsto.RiemannianMuon])
+def test_plain_parameters_that_are_stepped_in_place_are_logged(tmp_path, kind):
+    layer = rsto.nn.OrthogonalLinear(4, 3)
+    optimizer = kind(layer.parameters(), lr=0.1)
+    with rsto.TensorBoardMonitor(optimizer, tmp_path, every=1):
+        optimizer.step(lambda: layer(torch.ones(4)).square().sum().backward())
+    assert {"step_size/group0/euclidean", "step_size/group0/stiefel"} <= read(tmp_path).keys()
