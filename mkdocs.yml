@@ -8,6 +8,7 @@ nav:
       - optimizers.md
       - manifolds.md
       - models.md
+      - solving.md
       - auto.md
       - proximal.md
       - training.md
@@ -28,6 +29,8 @@ nav:
       - architecture.md
       - extending.md
       - api.md
+      - contributing.md
+      - changelog.md
 markdown_extensions:
   - tables
   - pymdownx.highlight

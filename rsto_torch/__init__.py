@@ -28,6 +28,8 @@ from rsto_torch.parameters import (
     StiefelParameter,
 )
 from rsto_torch.prox import L1, L21, Penalty, tangent_prox
+from rsto_torch.solving import solve
+from rsto_torch.sparsity import sparsify
 
 __all__ = [
     "L1",
@@ -63,5 +65,7 @@ __all__ = [
     "nn",
     "problems",
     "reproject",
+    "solve",
+    "sparsify",
     "tangent_prox",
 ]

@@ -34,5 +34,5 @@ def prune(model: nn.Module) -> dict[str, float]:
     """Set the filters' negligible entries to zero, and return their share in percent."""
     weights = [holder.weight for holder in holders(model)]
     for weight in weights:
-        weight.masked_fill_(weight.abs() < ZERO, 0)
+        rsto.sparsify(weight, ZERO)
     return {"zeros": 100 * torch.cat([w.flatten() == 0 for w in weights]).float().mean().item()}

@@ -59,7 +59,7 @@ class NetworkOptimizer(RiemannianOptimizer):
             raise TypeError(f"for_model takes the model itself, not a {type(model).__name__}.")
         if finetune not in (False, True):
             raise ValueError(f"finetune={finetune!r} is not valid: it must be True or False.")
-        constrained = {key: options.pop(key) for key in ("prox", "precondition") if key in options}
+        constrained: Group = {k: options.pop(k) for k in ("prox", "precondition") if k in options}
         members = _members(model, penalised=constrained.get("prox") is not None)
         usual, usual_for_adam = default_steps(model, finetune)
         lr = _step("lr", usual if lr is None else lr)

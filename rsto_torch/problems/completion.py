@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from rsto_torch._geoopt import geoopt
 from rsto_torch.manifolds import Grassmann
 from rsto_torch.problems._common import check_batch, random_basis
+from rsto_torch.problems._huber import best_outliers
 from rsto_torch.problems.observed import Entries, ObservedMatrix
 from rsto_torch.prox import L1
 
@@ -130,6 +131,20 @@ class RobustCompletion(LowRankCompletion):
     def forward(self, batch: Entries | Tensor) -> Tensor:
         """Return the batch's mean smooth loss."""
         return super().forward(batch) / 2
+
+    @property
+    def penalized(self) -> list[Tensor]:
+        """The parameters that ``penalty`` covers."""
+        return [self.outliers]
+
+    @torch.no_grad()
+    def _fit_outliers(self, batch: Entries, samples: int) -> Tensor:
+        """Set a batch's outliers to the best for the basis, and return their mean penalty."""
+        start = self.coefficients(batch)
+        threshold, entries = self.penalty.mu * samples, super()._entries(batch)
+        fitted = best_outliers(self.basis.detach(), entries, start, threshold, self.shrinkage)
+        self.outliers[batch.positions] = fitted.nan_to_num()
+        return threshold * fitted.abs().sum() / len(batch.counts)
 
     def objective(self, batch: Entries) -> Tensor:
         """Return the smooth loss plus the penalty."""

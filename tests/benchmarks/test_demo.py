@@ -8,7 +8,7 @@ import pytest
 import torch
 from PIL import Image
 
-from benchmarks import demo, monitor_overhead, pca
+from benchmarks import demo, monitor_overhead, pca, solve
 from benchmarks.digits import task as tasks
 from benchmarks.digits import tuning
 from benchmarks.digits.training import Run, until
@@ -104,3 +104,10 @@ def test_the_demo_trains_a_network_if_there_are_labels(quick, tmp_path, capsys):
     rows = capsys.readouterr().out.splitlines()[3:6]
     assert [row[:5] for row in rows] == ["geoop", "RSRM ", "RSRM,"]
     assert all(float(row.split()[-1]) < 1e-4 for row in rows)
+
+
+def test_solve_and_its_peers_reach_the_same_objectives(quick, capsys):
+    solve.main(quick)
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    assert len(rows) == 4 and all(float(row[3]) <= 1e-8 for row in rows)
+    assert all(float(row[6]) <= 1e-8 for row in rows if row[4] != "ManPG")

@@ -41,7 +41,12 @@ def length(loader: Iterable[Any]) -> int | None:
 
 def weighed(loader: Iterable[Any]) -> Iterator[tuple[Any, int]]:
     """Each batch that is not empty, and its size. The loader's own state does not advance."""
-    for batch in _twin(loader, {}):
+    return sized(_twin(loader, {}))
+
+
+def sized(loader: Iterable[Any]) -> Iterator[tuple[Any, int]]:
+    """The same, from the loader itself."""
+    for batch in loader:
         size = _first_length(batch)
         if size is None:
             raise TypeError(

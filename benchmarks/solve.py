@@ -1,0 +1,138 @@
+"""Seconds that ``rsto.solve`` and other solvers need to come within 1e-8 of the least objective."""
+
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from pyriemann.utils.ajd import rjd
+from pyriemann.utils.mean import mean_riemann
+from torch import Tensor, nn
+
+import rsto_torch as rsto
+from benchmarks.digits import task as tasks
+from benchmarks.digits.batch_solvers import with_pymanopt
+from benchmarks.digits.task import RANK, TARGET, Task
+from benchmarks.harness.runner import follow
+from benchmarks.harness.tables import show
+from benchmarks.papers import baselines, recipes, runs
+from benchmarks.papers import tasks as paper_tasks
+from rsto_torch import problems
+
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # each solver gets the loosest that is enough
+MU, MOST_PASSES, DOUBLE = 0.002, 200, torch.float64
+
+#: A row's seconds, and the relative gap that was reached.
+Outcome = tuple[float, float]
+
+
+def _loosest(call: Callable[[float], Tensor], gap: Callable[[Tensor], float]) -> Outcome:
+    for tolerance in TOLERANCES:
+        start = time.perf_counter()
+        point = call(tolerance)
+        outcome = time.perf_counter() - start, gap(point)
+        if outcome[1] <= TARGET:
+            break
+    return outcome
+
+
+def _ours(make: Callable[[], nn.Module], data: Tensor, tolerance: float) -> Tensor:
+    rsto.solve(problem := make(), data, tol=tolerance, max_passes=MOST_PASSES, progress=False)
+    return next(problem.parameters()).detach()
+
+
+def _gap(make: Callable[[], nn.Module], data: Tensor, best: Tensor) -> Callable[[Tensor], float]:
+    @torch.no_grad()
+    def value(point: Tensor) -> float:
+        next((problem := make()).parameters()).copy_(point)
+        return getattr(problem, "objective", problem)(data).item()
+
+    least = value(best)
+    return lambda point: (value(point) - least) / abs(least)
+
+
+def _pca(samples: Tensor) -> tuple[Outcome, Outcome]:
+    task = Task(samples, 1, 1)
+    ours = _loosest(partial(_ours, partial(task.model, 0), samples), task.score)
+    return ours, with_pymanopt(task, "TrustRegions", 0)[1:]
+
+
+def _centroid(matrices: Tensor) -> tuple[Outcome, Outcome]:
+    def theirs(tolerance: float) -> Tensor:
+        return torch.from_numpy(mean_riemann(matrices.numpy(), tol=tolerance))
+
+    make = partial(problems.SPDCentroid, matrices.shape[1], dtype=DOUBLE)
+    gap = _gap(make, matrices, theirs(1e-8))
+    return _loosest(partial(_ours, make, matrices), gap), _loosest(theirs, gap)
+
+
+def _diagonalization(matrices: Tensor) -> tuple[Outcome, Outcome]:
+    def theirs(tolerance: float) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(rjd(matrices.numpy(), eps=tolerance)[0]))
+
+    def make() -> nn.Module:
+        generator = torch.Generator().manual_seed(0)
+        return problems.JointDiagonalization(matrices.shape[1], dtype=DOUBLE, generator=generator)
+
+    gap = _gap(make, matrices, theirs(1e-8))
+    return _loosest(partial(_ours, make, matrices), gap), _loosest(theirs, gap)
+
+
+def _sparse(samples: Tensor) -> tuple[Outcome, Outcome]:
+    """With local minima there is no least objective, so the gap is to our own end."""
+    task = paper_tasks.sparse_pca("", samples, RANK, MU, passes=MOST_PASSES)
+    problem, start = runs.Run(task, 0).model, time.perf_counter()
+    rsto.solve(problem, samples, tol=1e-4, max_passes=MOST_PASSES, progress=False)
+    ours, level = time.perf_counter() - start, task.figure(problem)
+    # Its step is one over the Lipschitz constant, as its authors advise. That is not timed.
+    step = 0.5 / torch.linalg.eigvalsh(samples.T @ samples / len(samples))[-1].item()
+    run = runs.Run(task, 0)
+    points = follow(
+        baselines.manpg(run, step), run, lambda: task.figure(run.model) / level - 1, None, TARGET
+    )
+    return (ours, 0.0), list(points)[-1][1:]
+
+
+def rows(images: Tensor, sizes: Sequence[int]) -> Iterator[list[str]]:
+    """Each problem at each size."""
+    yield ["problem", "samples", "`solve`, s", "gap", "peer", "its s", "gap", "speed-up"]
+    cases = [
+        ("PCA", "pymanopt's trust regions", _pca, lambda n: images[:n]),
+        ("sparse PCA", "ManPG", _sparse, lambda n: images[:n]),
+        ("SPD mean", "pyriemann", _centroid, lambda n: recipes.spd_matrices(n, 6)),
+        (
+            "diagonalisation",
+            "pyriemann",
+            _diagonalization,
+            lambda n: recipes.mixed_diagonals(n, 12),
+        ),
+    ]
+    for (name, peer, compare, make), size in itertools.product(cases, sizes):
+        ours, theirs = compare(data := make(size))
+        cells = [text for s, gap in (ours, theirs) for text in (f"{s:.2f}", f"{max(gap, 0):.0e}")]
+        bound = "" if theirs[1] <= TARGET else "over "
+        yield [
+            name,
+            f"{len(data):,}",
+            *cells[:2],
+            peer,
+            *cells[2:],
+            f"{bound}{theirs[0] / ours[0]:.2g}×",
+        ]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Print the table."""
+    parser = tasks.parser("solve", __doc__)
+    options = parser.parse_args(arguments)
+    images = tasks.load(parser, options).samples
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        show(rows(images[:, 300:330], [60]) if options.quick else rows(images, [5_000, 50_000]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,184 @@
+"""The user's data as batches in the problem's dtype. Arrays are read a batch at a time."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rsto_torch.optim._hosts.internals import tree_leaves
+from rsto_torch.optim._replay import batches
+from rsto_torch.problems import RobustCompletion
+from rsto_torch.problems.observed import Entries, ObservedMatrix
+
+_CHUNK = 2**18  # numbers that a pass over all data reads at a time
+_STEPS, _BATCHES = 100, (4, 512)  # in a pass, unless that needs a batch outside these sizes
+
+
+class Data:
+    """What the two kinds of source share.
+
+    Attributes:
+        samples: Their number; for a loader it is known after the first pass.
+    """
+
+    samples = batch_size = 0
+
+    def __init__(self, problem: nn.Module, like: Tensor) -> None:
+        self._dtype, self._device = like.dtype, like.device
+        lookups = (nn.Embedding, nn.EmbeddingBag)
+        self._indexes = any(isinstance(module, lookups) for module in problem.modules())
+
+    def whole(self) -> Iterator[tuple[Any, int]]:
+        """All samples, as batches with their sizes."""
+        raise NotImplementedError
+
+    def drawn(self) -> Iterator[tuple[Any, int]]:
+        """The batches of the steps, for ever."""
+        raise NotImplementedError
+
+    def _converted(self, batch: Any, first: bool = True) -> Any:
+        """Integers become floats only where they are inputs: labels and indices stay."""
+        if isinstance(batch, Entries):
+            return Entries(*(self._converted(part, False) for part in batch))
+        if type(batch) in (tuple, list):
+            return type(batch)(self._converted(p, first and not i) for i, p in enumerate(batch))
+        if isinstance(batch, dict):
+            return {key: self._converted(part, False) for key, part in batch.items()}
+        if isinstance(batch, np.ndarray) and batch.dtype.kind in "biufc":
+            batch = torch.from_numpy(np.array(batch, batch.dtype.newbyteorder("="), order="C"))
+        if not isinstance(batch, Tensor):
+            return batch
+        dtype = batch.dtype
+        if batch.is_complex():
+            dtype = self._dtype if self._dtype.is_complex else self._dtype.to_complex()
+        elif batch.is_floating_point() or (first and not self._indexes):
+            dtype = self._dtype.to_real()
+        return batch.detach().to(self._device, dtype)
+
+    def check_finite(self) -> None:
+        """Name the first sample that holds NaN or infinity, if there is one."""
+        start = 0
+        for batch, size in self.whole():
+            for part in tree_leaves(batch):
+                if isinstance(part, Tensor) and part.shape[:1] == (size,):
+                    bad = (~part.isfinite()).reshape(size, -1).any(1).nonzero()
+                    if len(bad):
+                        raise ValueError(
+                            f"Sample {start + int(bad[0])} of the data holds NaN or infinity as "
+                            f"{part.dtype}. Drop or fill it; only the completion problems take "
+                            "NaN, for an unknown entry."
+                        )
+            start += size
+
+
+class Arrays(Data):
+    """Anything whose rows can be picked: tensors, NumPy's arrays or an `ObservedMatrix`."""
+
+    def __init__(self, data: Any, problem: nn.Module, like: Tensor, batch_size: int | None) -> None:
+        super().__init__(problem, like)
+        self._parts, self._joined = (data, True) if isinstance(data, tuple) else ((data,), False)
+        for part in self._parts:
+            _check_array(part)
+        if len(lengths := sorted({len(part) for part in self._parts})) > 1:
+            raise ValueError(f"The arrays in data have {lengths} rows. Give each a row a sample.")
+        if not lengths or not lengths[0]:
+            raise ValueError("data has no rows. Give one row for each sample.")
+        self.samples = lengths[0]
+        usual = min(max(self.samples // _STEPS, _BATCHES[0]), _BATCHES[1])
+        self.batch_size = min(batch_size or usual, self.samples)
+        width = sum(map(_numbers, self._parts)) / self.samples
+        self._chunk = max(self.batch_size, int(_CHUNK / max(width, 1)))
+
+    def _rows(self, rows: slice | Tensor) -> Any:
+        parts = tuple(_pick(part, rows) for part in self._parts)
+        return self._converted(parts if self._joined else parts[0])
+
+    def whole(self) -> Iterator[tuple[Any, int]]:
+        for start in range(0, self.samples, self._chunk):
+            end = min(start + self._chunk, self.samples)
+            yield self._rows(slice(start, end)), end - start
+
+    def drawn(self) -> Iterator[tuple[Any, int]]:
+        generator, size = torch.Generator().manual_seed(0), self.batch_size
+        while True:
+            order = torch.randperm(self.samples, generator=generator, device="cpu")
+            for rows in order[: self.samples // size * size].view(-1, size).sort().values:
+                yield self._rows(rows), size
+
+
+class Loader(Data):
+    """Anything that yields its batches anew on each iteration."""
+
+    def __init__(self, loader: Iterable[Any], problem: nn.Module, like: Tensor) -> None:
+        super().__init__(problem, like)
+        self._loader = loader
+
+    def whole(self) -> Iterator[tuple[Any, int]]:
+        sizes = []
+        for batch, size in batches.weighed(self._loader):
+            sizes.append(size)
+            yield self._converted(batch), size
+        if not sizes:
+            raise ValueError("data is a loader that gives no rows. Check its drop_last.")
+        self.samples, self.batch_size = sum(sizes), max(sizes)
+
+    def drawn(self) -> Iterator[tuple[Any, int]]:
+        while True:  # the loader itself, so that it shuffles anew
+            for batch, size in batches.sized(self._loader):
+                yield self._converted(batch), size
+
+
+def source(data: Any, problem: nn.Module, like: Tensor, batch_size: int | None) -> Data:
+    """The reader for this kind of data."""
+    robust = isinstance(problem, RobustCompletion) and isinstance(data, ObservedMatrix)
+    if robust and len(data.values) != (outliers := len(cast(Tensor, problem.outliers))):
+        raise ValueError(
+            f"data has {len(data.values)} entries, and the problem {outliers} outliers. Give the "
+            "ObservedMatrix from which the problem was built."
+        )
+    if isinstance(data, Tensor | np.ndarray | ObservedMatrix | tuple):
+        return Arrays(data, problem, like, batch_size)
+    is_stream = isinstance(data, torch.utils.data.IterableDataset)
+    is_rows = isinstance(data, torch.utils.data.Dataset) and not is_stream
+    if is_rows or not isinstance(data, Iterable) or hasattr(data, "ndim") or type(data) is str:
+        raise TypeError(
+            f"data is a {type(data).__name__}. Give a tensor or a NumPy array with a row for each "
+            "sample, a tuple of those, an ObservedMatrix or a DataLoader."
+        )
+    batches.check_loader(data)
+    if batch_size is not None:
+        raise ValueError(f"batch_size={batch_size} cannot change a loader's batches. Leave it out.")
+    return Loader(data, problem, like)
+
+
+def _check_array(part: Any) -> None:
+    if isinstance(part, ObservedMatrix):
+        return
+    if not isinstance(part, Tensor | np.ndarray):
+        raise TypeError(
+            f"A tuple of data must hold arrays with a row for each sample, not a "
+            f"{type(part).__name__}. Give ready-made batches as a list."
+        )
+    if isinstance(part, np.ma.MaskedArray):
+        raise TypeError("data is a masked array. For unknown entries, pass data.filled(np.nan).")
+    if isinstance(part, np.ndarray) and (part.dtype.kind not in "biufc" or part.itemsize > 16):
+        raise TypeError(f"data has dtype {part.dtype}. Convert it with .astype(float).")
+    if isinstance(part, Tensor) and part.layout is not torch.strided:
+        raise TypeError(f"data has layout {part.layout}. Use .to_dense(), or an ObservedMatrix.")
+    if not part.ndim:
+        raise ValueError("data is a single number, with no rows. Give one row for each sample.")
+
+
+def _numbers(part: Any) -> int:
+    return len(part.values) if isinstance(part, ObservedMatrix) else math.prod(part.shape)
+
+
+def _pick(part: Any, rows: slice | Tensor) -> Any:
+    if isinstance(rows, slice) or isinstance(part, ObservedMatrix):
+        return part[rows]
+    if isinstance(part, np.ndarray):
+        return part[rows.numpy()]
+    return part.index_select(0, rows.to(part.device))
