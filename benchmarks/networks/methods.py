@@ -66,7 +66,11 @@ def _adamw(model: nn.Module, lr: float, adam_lr: float) -> Optimizer:
 def _parametrized(model: nn.Module, **steps: float) -> Optimizer:
     for holder in holders(model):
         nn.utils.parametrizations.orthogonal(holder)
-    return _adamw(model, **steps)
+    optimizer = _adamw(model, **steps)
+    # torch reads an oblong weight's signs from a diagonal of ±1. Any decay rounds them to zero.
+    if any(len(set(holder.weight.shape)) > 1 for holder in holders(model)):
+        optimizer.param_groups[0]["weight_decay"] = 0.0
+    return optimizer
 
 
 def _renormalized(model: nn.Module, lr: float, adam_lr: float) -> Optimizer:
