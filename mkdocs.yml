@@ -8,6 +8,8 @@ nav:
       - optimizers.md
       - manifolds.md
       - models.md
+      - recipes.md
+      - networks.md
       - solving.md
       - auto.md
       - proximal.md
@@ -17,14 +19,12 @@ nav:
       - distributed.md
       - monitoring.md
       - geoopt.md
+      - performance.md
       - limits.md
   - The papers:
       - methods.md
       - problems.md
       - experiments.md
-  - Measurements:
-      - performance.md
-      - networks.md
   - Inside:
       - architecture.md
       - extending.md
