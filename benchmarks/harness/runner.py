@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from benchmarks.harness.timing import now
@@ -63,7 +64,7 @@ def follow(
                 next(steps)
         except (BudgetSpent, StopIteration):
             ended = True
-        except (FloatingPointError, torch.linalg.LinAlgError):
+        except (FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
             broken = True
         seconds += now(device) - start
         with torch.no_grad():

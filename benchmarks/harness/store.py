@@ -1,5 +1,6 @@
 """The one format of results: a JSON object with a line for each run or search, by its name."""
 
+import hashlib
 import json
 import math
 import os
@@ -63,3 +64,15 @@ class Store:
     def once(self, name: str, make: Callable[[], Any]) -> Any:
         """The record of this name, made only if there is none."""
         return self.records[name] if name in self.records else self.put(name, make())
+
+
+def open_for(path: Path, about: dict[str, Any]) -> Store:
+    """The store of runs on what ``about`` describes. A file of any other runs is moved aside."""
+    records, about = read(path), _decode(_encode(about))
+    if records.get("about", about) != about or "rows" in records:
+        aside = path.with_suffix(f".{hashlib.sha256(path.read_bytes()).hexdigest()[:8]}.json")
+        path.replace(aside)
+        print(f"{path} held runs on other data or with another budget. They are now in {aside}.")
+    results = Store(path)
+    results.put("about", about)
+    return results

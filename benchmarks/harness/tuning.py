@@ -14,31 +14,37 @@ HALF_DECADE = math.sqrt(10)
 
 
 def search(
-    score: Callable[[Settings], Any],
+    score: Callable[[Settings], float],
     start: Mapping[str, float],
     choices: Sequence[Settings] = ({},),
     *,
-    factor: float = HALF_DECADE,
+    factor: float | Mapping[str, float] = HALF_DECADE,
     refinements: int = 0,
     most: int = 24,
+    margin: float = 0.0,
+    valleys: bool = False,
 ) -> Search:
     """Move to the best neighbour until there is no better one. The least score is the best.
 
     A neighbour has one of ``start``'s values times or over ``factor``, or another of ``choices``.
     Each refinement then goes on with the root of the factor. Of equal scores, such as those of runs
-    that diverged, the one with the smaller values wins.
+    that diverged, the one with the smaller values wins. With a ``margin``, a finite score must fall
+    by more than that. With ``valleys``, the first value also moves together with each other one,
+    as a longer step does with a faster decay.
     """
-    tried: dict[tuple[float, ...], Any] = {}  # by the choice, and each value's power of the factor
+    tried: dict[tuple[float, ...], float] = {}  # by the choice, and each value's power of a factor
+    factors = factor if isinstance(factor, Mapping) else dict.fromkeys(start, factor)
 
     def settings(place: tuple[float, ...]) -> Settings:
         powers = zip(start.items(), place[1:], strict=True)
-        values = {key: float(f"{value * factor**power:.3g}") for (key, value), power in powers}
+        values = {key: float(f"{v * factors[key] ** power:.3g}") for (key, v), power in powers}
         return {**values, **choices[int(place[0])]}
 
     def neighbours(place: tuple[float, ...], stride: float) -> Iterator[tuple[float, ...]]:
-        for axis in range(1, len(place)):
+        moves = [{axis} for axis in range(1, len(place))]
+        for axes in moves + [{1} | move for move in moves[1:] if valleys]:
             for way in (-stride, stride):
-                yield (*place[:axis], place[axis] + way, *place[axis + 1 :])
+                yield tuple(at + way * (axis in axes) for axis, at in enumerate(place))
         yield from ((choice, *place[1:]) for choice in range(len(choices)))
 
     best = (0.0,) * (1 + len(start))
@@ -48,8 +54,10 @@ def search(
             new := [n for n in neighbours(best, stride) if n not in tried]
         ):
             tried[new[0]] = score(settings(new[0]))
-            best = min(tried, key=lambda place: (tried[place], sum(place[1:])))
+            if not margin or math.isinf(tried[best]) or tried[new[0]] < tried[best] - margin:
+                best = min(best, new[0], key=lambda place: (tried[place], sum(place[1:])))
     axes = list(zip(*tried, strict=True))[1:]
     inside = all(min(axis) < at < max(axis) for axis, at in zip(axes, best[1:], strict=True))
+    inside &= all(place in tried for place in neighbours(best, stride))
     trials = [[settings(place), value] for place, value in tried.items()]
     return {"settings": settings(best), "tried": trials, "bracketed": inside}

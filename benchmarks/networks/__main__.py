@@ -74,14 +74,7 @@ def _open(task: Task, options: argparse.Namespace) -> store.Store:
     about = {"data": task.data, "digest": digest.hexdigest()[:12], "metric": task.metric}
     about |= {"gradients": task.gradients, "batch": task.batch_size}
     about |= {"samples": len(task.folds[0][0][0]), "device": options.device}
-    results = store.Store(path := options.out / f"{options.task}.json")
-    if results.records.get("about", about) != about or "rows" in results.records:
-        aside = path.with_suffix(f".{hashlib.sha256(path.read_bytes()).hexdigest()[:8]}.json")
-        path.replace(aside)
-        print(f"{path} held runs on other data or with another budget. They are now in {aside}.")
-        results = store.Store(path)
-    results.put("about", about)
-    return results
+    return store.open_for(options.out / f"{options.task}.json", about)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

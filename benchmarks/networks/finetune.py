@@ -18,7 +18,7 @@ from benchmarks.harness.store import Store
 from benchmarks.harness.tables import table
 from benchmarks.networks.tasks import adapters, autoencoder, text
 
-LENGTH, PERIOD = 32, 3
+LENGTH, PERIOD, HELD = 32, 3, 10
 SHOWN = (0, 1, 3, 6, 12)  # steps
 METHODS = ("AdamW", "RSRM, one pass", "RSRM", "RSVRG", "RSPIDER")
 
@@ -42,11 +42,25 @@ def _load(name: str, quick: bool) -> tuple[nn.Module, list[Tensor], Loss, str]:
 
     if name == "MiniLM":
         source, kind, batch, loss = autoencoder.MODEL, hub.AutoModel, 16, _matching
-        tiny = hub.BertConfig(256, 16, 1, 2, 16)
+        tiny = hub.BertConfig(
+            vocab_size=256,
+            hidden_size=16,
+            num_hidden_layers=1,
+            num_attention_heads=2,
+            intermediate_size=16,
+        )
         pattern = "*.attention.self.*.weight"
     else:
         source, kind, batch, loss = adapters.MODEL, hub.AutoModelForCausalLM, 4, _next_token
-        tiny = hub.GPT2Config(256, LENGTH, 16, 1, 2, bos_token_id=0, eos_token_id=0)
+        tiny = hub.GPT2Config(
+            vocab_size=256,
+            n_positions=LENGTH,
+            n_embd=16,
+            n_layer=1,
+            n_head=2,
+            bos_token_id=0,
+            eos_token_id=0,
+        )
         pattern = "*.attn.c_proj.weight"
     torch.manual_seed(0)
     if quick:
@@ -59,16 +73,21 @@ def _load(name: str, quick: bool) -> tuple[nn.Module, list[Tensor], Loss, str]:
 
 
 def _run(method: str, start: nn.Module, batches: list[Tensor], loss: Loss, pattern: str) -> Curve:
-    model, held, refreshed = copy.deepcopy(start), batches[:3], batches[3 : 3 + PERIOD]
+    model, held, unseen = copy.deepcopy(start), batches[:HELD], reversed(batches)
+
+    def refresh() -> Tensor:
+        """On new text each time: a fixed few batches would become the objective."""
+        return rsto.full_pass(partial(loss, model), list(itertools.islice(unseen, PERIOD)))()
+
     if method == "AdamW":
         optimizer = torch.optim.AdamW(model.parameters(), 5e-5, fused=True)
     else:
         rsto.constrain(model, pattern, rsto.Sphere(None, radius=None))
         options: dict[str, Any] = {"one_pass": True} if "one pass" in method else {}
         if method in ("RSVRG", "RSPIDER"):
-            options["full_closure"] = rsto.full_pass(partial(loss, model), refreshed)
+            options.update(full_closure=refresh, period=PERIOD)
         optimizer = getattr(rsto, method.split(",")[0]).for_model(model, finetune=True, **options)
-    meter, stream = Meter(1, SHOWN[-1]), iter(batches[3 + PERIOD :])  # it counts steps
+    meter, stream = Meter(1, SHOWN[-1]), iter(batches[HELD:])  # it counts steps
 
     def steps() -> Iterator[None]:
         for batch in itertools.islice(stream, SHOWN[-1]):

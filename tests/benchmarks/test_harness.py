@@ -51,6 +51,26 @@ def test_the_search_leaves_a_region_that_diverges_and_reports_an_edge():
     assert not search(lambda s: s["lr"], {"lr": 1}, most=6)["bracketed"]
 
 
+def test_the_search_follows_a_valley_and_ignores_gains_within_the_margin():
+    def valley(each):
+        along, across = math.log2(each["a"] * each["b"]), math.log2(each["a"] / each["b"])
+        return (along - 6) ** 2 / 100 + across**2
+
+    start = {"a": 1, "b": 1}
+    assert search(valley, start, factor=2)["settings"] == start
+    assert search(valley, start, factor=2, valleys=True, most=60)["settings"] == {"a": 8, "b": 8}
+    found = search(lambda s: 1 / s["lr"], {"lr": 1}, factor={"lr": 2}, margin=0.2)
+    assert found["settings"] == {"lr": 4} and found["bracketed"]
+
+
+def test_runs_on_other_data_are_moved_aside(tmp_path):
+    store.open_for(path := tmp_path / "task.json", {"samples": 1}).put("run", 5)
+    assert store.open_for(path, {"samples": 1}).records["run"] == 5
+    assert store.open_for(path, {"samples": 2}).records == {"about": {"samples": 2}}
+    (aside,) = set(tmp_path.iterdir()) - {path}
+    assert store.read(aside) == {"about": {"samples": 1}, "run": 5}
+
+
 def test_a_store_keeps_infinities_and_other_writers_records(tmp_path):
     first, second = (store.Store(tmp_path / "new" / "results.json") for _ in range(2))
     first.put("a", {"figure": [1.5, math.inf, -math.inf]})

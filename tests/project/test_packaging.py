@@ -16,7 +16,7 @@ for name, module in list(sys.modules.items()):
     if name.split(".")[0] == "rsto_torch":
         assert pathlib.Path(module.__file__).is_relative_to(sys.argv[1]), module.__file__
 try:
-    rsto_torch.RSGD([W], fused=True).step()
+    rsto_torch.RSGD(model.parameters(), fused=True).step()
     assert sys.argv[2] == "fused"
 except ValueError as error:
     assert sys.argv[2] == "eager" and "C++ compiler" in str(error)
