@@ -41,7 +41,8 @@ def commit(step: Step, estimator: Estimator) -> None:
     for work in works:
         store = work.reading.store
         if store.write(work.state, work.reading.state, advance=True):
-            plan.learnt.update(key for key in work.state if not store.owns(key))
+            added = work.state.keys() - work.reading.state.keys()
+            plan.learnt.update(key for key in added if not store.owns(key))
             uneven = True
     for reading, state in resting:
         reading.store.write(state, reading.state, advance=False)

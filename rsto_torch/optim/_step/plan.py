@@ -124,7 +124,8 @@ class Plan:
 
     def expire_if_mergeable(self) -> None:
         """After a step in which the stacks did not advance alike, two may now be of one kind."""
-        if len({(state.stack.kind, state.history) for state in self.states}) != len(self.states):
+        count = len(self.states)
+        if count > 1 and len({(state.stack.kind, state.history) for state in self.states}) < count:
             self.expire()
 
     def build(

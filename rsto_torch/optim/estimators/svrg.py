@@ -42,7 +42,7 @@ class SVRG(Estimator):
         if sample.full_gradient is not None:
             full = sample.best()
             return full, {"full_gradient": full, "reference": space.point}
-        kept = {f"{_ITERATE}{len(_iterates(state))}": space.point} if self.keep else {}
+        kept = {f"{_ITERATE}{_count(state)}": space.point} if self.keep else {}
         if sample.reference_gradient is None:
             return sample.riemannian, kept
         error = state["full_gradient"] - sample.reference_riemannian
@@ -65,9 +65,16 @@ class SVRG(Estimator):
         return iterates[0] if self.snapshot == "random" else _centroid(space, iterates)
 
 
+def _count(state: State) -> int:
+    """Iterates are numbered from 0, and nearly all entries are iterates, so count from the top."""
+    count = len(state)
+    while count and f"{_ITERATE}{count - 1}" not in state:
+        count -= 1
+    return count
+
+
 def _iterates(state: State) -> list[Tensor]:
-    count = sum(key.startswith(_ITERATE) for key in state)
-    return [state[f"{_ITERATE}{index}"] for index in range(count)]
+    return [state[f"{_ITERATE}{index}"] for index in range(_count(state))]
 
 
 def _centroid(space: Space, iterates: list[Tensor]) -> Tensor:
