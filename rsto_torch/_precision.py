@@ -6,9 +6,10 @@ from typing import Any
 import torch
 
 _BACKENDS: Any = torch.backends
-_MATMUL = {"cpu": _BACKENDS.mkldnn.matmul, "cuda": _BACKENDS.cuda.matmul}
-# The same switches, without the microsecond that their properties take.
-_read, _NAMES = torch._C._get_fp32_precision_getter, {"cpu": "mkldnn", "cuda": "cuda"}
+_NAMES = {"cpu": "mkldnn", "cuda": "cuda"}
+# Reads a backend's switch without the microsecond that its property takes. Before torch 2.9 there
+# is only the old switch, for all backends.
+_read = getattr(torch._C, "_get_fp32_precision_getter", None)
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -30,11 +31,15 @@ class full_precision:
 
     def __enter__(self) -> None:
         for kind in self._device_types:
-            known = kind in _MATMUL or torch.amp.is_autocast_available(kind)
+            known = kind in _NAMES or torch.amp.is_autocast_available(kind)
             if known and torch.is_autocast_enabled(kind):
                 torch.set_autocast_enabled(kind, False)
                 self._autocast.append(kind)
-            if kind in _MATMUL and _read(_NAMES[kind], "matmul") not in ("none", "ieee"):
+            if _read is None:
+                if (setting := torch.get_float32_matmul_precision()) != "highest":
+                    self._legacy = setting
+                    torch.set_float32_matmul_precision("highest")
+            elif kind in _NAMES and _read(_NAMES[kind], "matmul") not in ("none", "ieee"):
                 self._switch_off(kind)
 
     def _switch_off(self, kind: str) -> None:
@@ -43,7 +48,8 @@ class full_precision:
         Any old setting agrees with "ieee" on the CPU. On CUDA only "highest" does, which in turn
         needs "ieee" on the CPU.
         """
-        for backend in _MATMUL.values() if kind == "cuda" else [_MATMUL[kind]]:
+        for name in _NAMES.values() if kind == "cuda" else [_NAMES[kind]]:
+            backend = getattr(_BACKENDS, name).matmul
             self._saved.append((backend, backend.fp32_precision))
             backend.fp32_precision = "ieee"
         if kind == "cuda":

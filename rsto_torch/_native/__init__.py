@@ -19,8 +19,10 @@ try:
     TARGETS = _module.connect(torch.Tensor)
     kernels = _module
 except ModuleNotFoundError:
-    missing = "they were not built: install rsto_torch again where there is a C++ compiler"
+    missing = "the kernels were not built: install rsto_torch again where there is a C++ compiler"
 except ImportError as _error:
-    missing = f"they cannot be loaded: {_error}"
+    missing = f"the kernels cannot be loaded: {_error}"
+    if not hasattr(torch.Tensor, "__dlpack_c_exchange_api__"):
+        missing = f"the kernels need a newer torch than {torch.__version__}: install 2.13 or later"
 
 threads = torch.get_num_threads
