@@ -1,15 +1,15 @@
 """Seconds that ``rsto.solve`` and other solvers need to come within 1e-8 of the least objective."""
 
 import itertools
+import math
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 import torch
-from pyriemann.utils.ajd import rjd
-from pyriemann.utils.mean import mean_riemann
+from pyriemann.geometry.ajd import rjd
+from pyriemann.geometry.mean import mean_riemann
 from torch import Tensor, nn
 
 import rsto_torch as rsto
@@ -24,6 +24,7 @@ from rsto_torch import problems
 
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # each solver gets the loosest that is enough
 MU, MOST_PASSES, DOUBLE = 0.002, 200, torch.float64
+PATIENCE = 5  # ManPG is stopped at this multiple of our time
 
 #: A row's seconds, and the relative gap that was reached.
 Outcome = tuple[float, float]
@@ -83,7 +84,7 @@ def _diagonalization(matrices: Tensor) -> tuple[Outcome, Outcome]:
 
 def _sparse(samples: Tensor) -> tuple[Outcome, Outcome]:
     """With local minima there is no least objective, so the gap is to our own end."""
-    task = paper_tasks.sparse_pca("", samples, RANK, MU, passes=MOST_PASSES)
+    task = paper_tasks.sparse_pca("", samples, RANK, MU, passes=math.inf)
     problem, start = runs.Run(task, 0).model, time.perf_counter()
     rsto.solve(problem, samples, tol=1e-4, max_passes=MOST_PASSES, progress=False)
     ours, level = time.perf_counter() - start, task.figure(problem)
@@ -93,7 +94,10 @@ def _sparse(samples: Tensor) -> tuple[Outcome, Outcome]:
     points = follow(
         baselines.manpg(run, step), run, lambda: task.figure(run.model) / level - 1, None, TARGET
     )
-    return (ours, 0.0), list(points)[-1][1:]
+    for point in points:
+        if point.seconds > PATIENCE * ours:
+            break
+    return (ours, 0.0), point[1:]
 
 
 def rows(images: Tensor, sizes: Sequence[int]) -> Iterator[list[str]]:
@@ -129,9 +133,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = tasks.parser("solve", __doc__)
     options = parser.parse_args(arguments)
     images = tasks.load(parser, options).samples
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        show(rows(images[:, 300:330], [60]) if options.quick else rows(images, [5_000, 50_000]))
+    show(rows(images[:, 300:330], [60]) if options.quick else rows(images, [5_000, 50_000]))
 
 
 if __name__ == "__main__":
