@@ -7,10 +7,10 @@ from torch import nn
 
 import rsto_torch as rsto
 from benchmarks.papers import recipes, tasks
-from benchmarks.papers.claims import Case
-from benchmarks.papers.command import Source
+from benchmarks.papers.claims import Note
 from benchmarks.papers.methods import periodic
 from benchmarks.papers.runs import Method, Task, train
+from benchmarks.papers.study import Source
 from rsto_torch.problems import ObservedMatrix
 
 
@@ -19,14 +19,14 @@ def _solve(task: Task, lr: float, **options: bool) -> nn.Module:
     return train(task, method, {}, 0, [mark / 10 for mark in range(1, 10)])[1]
 
 
-def centroid(source: Source) -> Case:
+def centroid(source: Source) -> Note:
     """The affine-invariant distance from pyriemann's ``mean_riemann``."""
     from pyriemann.geometry.distance import distance_riemann
 
     if source.x is None:
         matrices = recipes.spd_matrices(source.size(1000), 3)
     else:
-        matrices = recipes.covariances(source.rows(2000))
+        matrices = recipes.covariances(source.rows())
     batch = len(matrices) // 10 + 1
     task = tasks.centroid("", matrices.to(source.device), passes=45, batch=batch, period=10)
     # The gap is lost to rounding before the distance is, so it must not end the run.
@@ -36,7 +36,7 @@ def centroid(source: Source) -> Case:
     return distance < 1e-6, f"distance {distance:.0e} on {task.description}"
 
 
-def recovery(source: Source) -> Case:
+def recovery(source: Source) -> Note:
     """The largest error on held-out entries of the noiseless matrix, of unit mean square."""
     parts = recipes.low_rank_entries(source.size(5000, 100), source.size(500), 5)
     known, test = (tasks.moved(part, source.device) for part in parts)
@@ -47,9 +47,9 @@ def recovery(source: Source) -> Case:
     return error < 1e-6, f"largest error {error:.0e} on {task.description}"
 
 
-def ratings(source: Source) -> Case:
+def ratings(source: Source) -> Note:
     """The held-out error on all of a file's ratings, beside that of alternating least squares."""
-    parts = recipes.split_ratings(source.rows(len(source.x)))
+    parts = recipes.split_ratings(source.rows())
     known, test = (tasks.moved(part, source.device) for part in parts)
     budget = {"passes": 9, "batch": len(known) // 100 + 1, "period": 100}
     task = tasks.completion("", known, test, 5, 0, **budget)

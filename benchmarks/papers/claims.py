@@ -2,35 +2,51 @@
 
 import math
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.harness.runner import Curve
+from benchmarks.papers.runs import margin
 
-Record = dict[str, Any]  # one task of a results file
-Case = tuple[bool, str]  # whether the claim is met, and the figure that shows it
+Record = dict[str, Any]  # one task's results
+Note = tuple[bool, str]  # whether a study bears a claim out, and the figure that shows it
+
+VERDICTS = {1: "reproduced", 0: "tie", -1: "not reproduced"}
+UNTESTED = "not tested at the paper's size"
+
+
+class Case(NamedTuple):
+    """A claim on one task: 1 if it is met, 0 for a tie, and -1 if the opposite is."""
+
+    outcome: int
+    task: str
+    figure: str
+    counts: bool
 
 
 @dataclass(frozen=True)
 class Claim:
-    """A statement, with one case for each task that tests it."""
+    """A statement about one method, with a case for each task that tests it."""
 
     text: str
     cases: list[Case]
     timed: bool = False
+    #: Joins the outcomes: ``min`` for "always", ``sum`` for "usually", ``max`` for "sometimes".
+    among: Callable[[list[int]], int] = min
 
     @property
     def verdict(self) -> str:
-        """It holds if every case meets it, and does not hold if none does."""
-        met = sum(passed for passed, _ in self.cases)
-        if not self.cases:
-            return "not tested"
-        if 0 < met < len(self.cases):
-            return f"holds in part ({met} of {len(self.cases)})"
-        return "holds" if met else "does not hold"
+        """From the tasks that have the paper's size."""
+        outcomes = [case.outcome for case in self.cases if case.counts]
+        return VERDICTS[int(np.sign(self.among(outcomes)))] if outcomes else UNTESTED
+
+
+def case(record: Record, outcome: int, figure: str) -> Case:
+    """A case on this task."""
+    return Case(outcome, record["name"], figure, record["counts"])
 
 
 def figure_at(curve: Curve, axis: str, limit: float) -> float:
@@ -46,22 +62,29 @@ def _limit(record: Record, curves: Iterable[Curve], axis: str) -> float:
     return min(ends, default=math.inf) if axis == "seconds" else math.inf
 
 
-def is_ahead(record: Record, method: str, rival: str, axis: str = "passes") -> bool:
-    """Whether, on every seed, the method's figure is clearly lower for the same cost.
+def _lead(record: Record, ours: Curve, theirs: Curve, axis: str) -> int:
+    """Which has the lower figure for the same cost or, if both reach the floor, the lower cost."""
+    pair, limit = (ours, theirs), _limit(record, (ours, theirs), axis)
+    a, b = (figure_at(curve, axis, limit) for curve in pair)
+    if max(a, b) <= record["floor"]:
+        a, b = (curve[axis][-1] for curve in pair)
+    factor = 1 - margin(record["floor"])
+    return (a < factor * b) - (b < factor * a)
 
-    Clearly is 5% for a gap and 0.01% for a figure of unknown least value. If both reach the
-    floor, the method must reach it for 5% less.
+
+def compare(
+    record: Record, method: str, rival: str, axis: str = "passes", usually: bool = False
+) -> int:
+    """1 or -1 if one leads in most seeds and trails in none, or else 0.
+
+    With ``usually`` it may trail in some.
     """
-    floor = record["floor"]
-    for ours, theirs in zip(record["curves"][method], record["curves"][rival], strict=True):
-        if max(ours["figure"][-1], theirs["figure"][-1]) <= floor:
-            ahead = ours[axis][-1] < 0.95 * theirs[axis][-1]
-        else:
-            limit, factor = _limit(record, (ours, theirs), axis), 0.95 if floor else 0.9999
-            ahead = figure_at(ours, axis, limit) < factor * figure_at(theirs, axis, limit)
-        if not ahead:
-            return False
-    return True
+    pairs = zip(record["curves"][method], record["curves"][rival], strict=True)
+    leads = [_lead(record, ours, theirs, axis) for ours, theirs in pairs]
+    for side in (1, -1):
+        if 2 * leads.count(side) > len(leads) and (usually or -side not in leads):
+            return side
+    return 0
 
 
 def final(record: Record, method: str) -> float:
@@ -85,37 +108,31 @@ def standing(
 def ahead(
     text: str,
     records: Iterable[Record],
-    methods: list[str],
-    rivals: list[str],
+    method: str,
+    rivals: Sequence[str],
     axis: str = "passes",
-    among: Callable[[Iterable[bool]], bool] = all,
+    usually: bool = False,
 ) -> Claim:
-    """The claim that all (or ``any``) of the methods are ahead of every rival, task by task.
-
-    A case shows the worst (for ``any``, the best) of the methods beside the best rival.
-    """
+    """The claim that a method is ahead of every rival. A case shows it beside the hardest one."""
     cases = []
     for record in records:
         present = [name for name in rivals if name in record["curves"]]
-        met = among(all(is_ahead(record, m, rival, axis) for rival in present) for m in methods)
-        limit = _limit(record, (c for m in methods + present for c in record["curves"][m]), axis)
-        ranks = {name: standing(record, name, axis, limit) for name in methods + present}
-        ours = (max if among is all else min)(methods, key=ranks.__getitem__)
-        theirs = min(present, key=ranks.__getitem__)
-        shown = f"{ours} " if len(methods) > 1 else ""
-        against = f"{theirs} " if len(present) > 1 else ""
-        figures = f"{shown}{ranks[ours][1]} against {against}{ranks[theirs][1]}"
-        cases.append((met, f"{record['name']}: {figures}"))
-    return Claim(text, cases, timed=axis == "seconds")
+        outcomes = {name: compare(record, method, name, axis, usually) for name in present}
+        hardest = min(present, key=lambda name: (outcomes[name], standing(record, name)[0]))
+        limit = _limit(record, record["curves"][method] + record["curves"][hardest], axis)
+        ours, theirs = (standing(record, name, axis, limit)[1] for name in (method, hardest))
+        against = f"{hardest} " * (len(present) > 1)
+        cases.append(case(record, outcomes[hardest], f"{ours} against {against}{theirs}"))
+    return Claim(text, cases, axis == "seconds", sum if usually else min)
 
 
-def alike(text: str, records: Iterable[Record], methods: list[str], factor: float) -> Claim:
+def alike(text: str, records: Iterable[Record], methods: Sequence[str], factor: float) -> Claim:
     """The claim that the methods' last figures lie within a factor of each other."""
     cases = []
     for record in records:
         figures = [final(record, method) for method in methods]
         low, high = min(figures), max(figures)
-        cases.append((high <= factor * low, f"{record['name']}: {low:.1e} to {high:.1e}"))
+        cases.append(case(record, 1 if high <= factor * low else -1, f"{low:.1e} to {high:.1e}"))
     return Claim(f"{text} (within a factor of {factor})", cases)
 
 
@@ -124,7 +141,8 @@ def of_kind(records: Iterable[Record], *roles: str) -> list[Record]:
     return [record for record in records if record["name"].startswith(roles)]
 
 
-def noted(text: str, records: Iterable[Record], key: str) -> Claim:
+def noted(text: str, records: Iterable[Record], key: str, counts: bool = True) -> Claim:
     """A claim whose cases a paper's own study has stored under ``key``."""
-    found = [(record["name"], record["notes"][key]) for record in records if key in record["notes"]]
-    return Claim(text, [(bool(met), f"{name}: {figure}") for name, (met, figure) in found])
+    notes = [(record, *record["notes"][key]) for record in records if key in record["notes"]]
+    cases = [case(record, 1 if met else -1, figure) for record, met, figure in notes]
+    return Claim(text, [each._replace(counts=each.counts and counts) for each in cases])

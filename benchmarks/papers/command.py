@@ -2,68 +2,22 @@
 
 import argparse
 import dataclasses
-import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from benchmarks.data import DataError, load_npz
-from benchmarks.harness import store
 from benchmarks.papers import plots
-from benchmarks.papers.claims import Claim, Record
-from benchmarks.papers.runs import Method, Task, train, tune
+from benchmarks.papers.claims import Record
+from benchmarks.papers.runs import Task
+from benchmarks.papers.study import Paper, Source, Study
 
-TUNED = store.COMMITTED / "papers"
-
-
-@dataclasses.dataclass(frozen=True)
-class Source:
-    """Where a task's data come from: a file's array ``x``, or a recipe if that is ``None``."""
-
-    name: str
-    x: np.ndarray | None
-    device: torch.device
-    quick: bool
-
-    def size(self, wanted: int, quick: int = 60) -> int:
-        """The size to use, which ``--quick`` cuts."""
-        return min(wanted, quick) if self.quick else wanted
-
-    def rows(self, wanted: int) -> np.ndarray:
-        """A fixed random choice of at most this many of the file's samples, in their order."""
-        return self.x[
-            np.sort(np.random.default_rng(0).permutation(len(self.x))[: self.size(wanted)])
-        ]
-
-
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """What a paper's own study of a task starts from: the record, and the first seed's models."""
-
-    task: Task
-    source: Source
-    record: Record
-    models: dict[str, nn.Module]
-    seeds: range
-    out: Path
-
-
-@dataclasses.dataclass(frozen=True)
-class Paper:
-    """``roles`` make tasks from a source; ``study`` returns notes beyond a task's curves."""
-
-    name: str
-    roles: dict[str, Callable[[Source], list[Task]]]
-    methods: Callable[[Task], list[Method]]
-    claims: Callable[[list[Record]], list[Claim]]
-    study: Callable[[Outcome], dict[str, Any]] = lambda outcome: {}
+SIGNS = {1: "yes", 0: "tie", -1: "no "}
 
 
 def _parser(paper: Paper) -> argparse.ArgumentParser:
@@ -118,52 +72,24 @@ def _tasks(paper: Paper, options: argparse.Namespace) -> list[tuple[Task, Source
                 raise DataError(f"Two tasks would be named {task.name}. Rename one of the files.")
             if options.quick:
                 task = dataclasses.replace(task, passes=4, batch=len(task.data) // 3 + 1, period=3)
-            found[task.name] = (
-                dataclasses.replace(task, passes=task.passes * options.budget),
-                source,
-            )
+            counts = task.counts and options.budget >= 1 and not options.quick
+            task = dataclasses.replace(task, passes=task.passes * options.budget, counts=counts)
+            found[task.name] = task, source
     if not any(options.only in name for name in found):
         raise DataError(f"--only {options.only} matches none of {', '.join(found)}.")
     return [pair for name, pair in found.items() if options.only in name]
 
 
-def _key(task: Task, source: Source) -> str:
-    """Stored settings are used only for the data and budget that they were found on."""
-    digest = hashlib.sha256(b"" if source.x is None else np.ascontiguousarray(source.x).data)
-    digest.update(f"{task.description} {task.passes:g} {task.batch} {task.period}".encode())
-    return digest.hexdigest()[:12]
-
-
-def _tuned(paper: Paper, task: Task, key: str, method: Method, options: Any) -> dict[str, Any]:
-    """Return the stored search, or make and store one."""
-    shipped, local = TUNED / f"{paper.name}.json", options.out / "tuning.json"
-    name = f"{task.name} / {method.name}"
-    for path in () if options.retune else (shipped, local):
-        if (entry := store.read(path).get(name, {})).get("key") == key:
-            return entry
-    entry = {"key": key, **tune(task, method, options.quick)}
-    path = shipped if options.retune and not options.quick else local
-    return store.Store(path).put(name, entry)
-
-
-def _run(paper: Paper, task: Task, source: Source, options: Any, progress: tqdm) -> Record:
-    record: Record = {key: getattr(task, key) for key in ("name", "description", "label", "floor")}
-    record.update(passes=task.passes, batch=task.batch, settings={}, curves={}, unbracketed=[])
-    seeds, key, models = range(options.seed, options.seed + 3), _key(task, source), {}
-    marks = [0.5] if options.quick else [mark / 20 for mark in range(1, 20)]
-    for method in paper.methods(task):
-        progress.set_description(f"{task.name}, {method.name}")
-        settings = record["settings"][method.like] if method.like else {}
-        if method.like is None and method.step is not None:
-            entry = _tuned(paper, task, key, method, options)
-            settings = entry["settings"]
-            record["unbracketed"] += [] if entry["bracketed"] else [method.name]
-        runs = [train(task, method, settings, seed, marks) for seed in seeds]
-        record["settings"][method.name], models[method.name] = settings, runs[0][1]
-        record["curves"][method.name] = [curve for curve, _ in runs]
+def _run(study: Study, retune: bool, progress: tqdm) -> Record:
+    for method in study.methods.values():
+        progress.set_description(f"{study.task.name}, {method.name}")
+        study.choose(method, retune)
         progress.update()
-    record["notes"] = paper.study(Outcome(task, source, record, models, seeds, options.out))
-    return record
+    for seed in study.seeds:
+        progress.set_description(f"{study.task.name}, seed {seed}")
+        study.run(seed)
+        progress.update()
+    return study.finish()
 
 
 def _log(records: list[Record], first_seed: int, directory: Path) -> None:
@@ -174,7 +100,8 @@ def _log(records: list[Record], first_seed: int, directory: Path) -> None:
         with SummaryWriter(str(directory / name), filename_suffix=".papers") as writer:
             for record in records:
                 for seed, curve in enumerate(record["curves"].get(name, []), first_seed):
-                    for passes, seconds, figure in zip(*curve.values(), strict=True):
+                    points = (curve[key] for key in ("passes", "seconds", "figure"))
+                    for passes, seconds, figure in zip(*points, strict=True):
                         tag = f"{record['name']}/seed {seed}"
                         writer.add_scalar(tag, figure, round(100 * passes), walltime=1 + seconds)
 
@@ -191,22 +118,24 @@ def main(paper: Paper, arguments: Sequence[str] | None = None) -> None:
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         parser.error(f"--device {options.device} cannot compute in float64: {error}")
     try:
-        tasks = _tasks(paper, options)
-        options.out.mkdir(parents=True, exist_ok=True)
+        tasks, seeds = _tasks(paper, options), range(options.seed, options.seed + 3)
+        studies = [Study(paper, task, source, seeds, options.out) for task, source in tasks]
     except (DataError, OSError) as error:
         parser.error(str(error))
-    with tqdm(total=sum(len(paper.methods(task)) for task, _ in tasks), disable=None) as progress:
-        records = [_run(paper, task, source, options, progress) for task, source in tasks]
+    with tqdm(total=sum(len(each.methods) + 3 for each in studies), disable=None) as progress:
+        records = [_run(study, options.retune, progress) for study in studies]
     results = {"quick": options.quick, "device": options.device, "seed": options.seed}
     (options.out / "results.json").write_text(json.dumps({**results, "tasks": records}))
     _log(records, options.seed, options.out / "tensorboard")
     for axis in plots.AXES:
         plots.curves(records, axis, options.out / f"{axis}.png")
-    for claim in paper.claims(records):
-        print(f"{claim.text}: {claim.verdict}")
-        for met, figure in claim.cases:
-            print(f"    {'yes' if met else 'no '} {figure}")
+    plots.studies(records, options.out)
+    claims = paper.claims(records)
+    for claim in claims + paper.checks(records):
+        print(f"{claim.text}: {claim.verdict}" if claim in claims else f"Check: {claim.text}")
+        for case in claim.cases:
+            print(f"    {SIGNS[case.outcome]} {case.task}: {case.figure}")
     for record in records:
         if record["unbracketed"] and not options.quick:
-            print(f"{record['name']}: best step at an edge: {', '.join(record['unbracketed'])}")
+            print(f"{record['name']}: best setting at an edge: {', '.join(record['unbracketed'])}")
     print(f"Results, plots and TensorBoard logs are in {options.out}")

@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from PIL import Image
 
-from benchmarks.papers.claims import Record
+from benchmarks.papers.claims import Record, final
 
 AXES = {"passes": "gradient evaluations / samples", "seconds": "seconds"}
 
@@ -22,7 +22,7 @@ def save(figure: Figure, path: Path) -> None:
     small.save(path, optimize=True)
 
 
-def curves(records: Sequence[Record], axis: str, path: Path) -> None:
+def curves(records: Sequence[Record], axis: str, path: Path, series: str = "figure") -> None:
     """One panel a task: each method's median seed, with its other seeds drawn faintly."""
     columns = min(3, len(records))
     rows = math.ceil(len(records) / columns)
@@ -34,17 +34,19 @@ def curves(records: Sequence[Record], axis: str, path: Path) -> None:
     for index, record in enumerate(records):
         panel = figure.add_subplot(rows, columns, index + 1)
         every = [min(run["figure"]) for runs in record["curves"].values() for run in runs]
-        lowest = 0 if record["floor"] else min(every) * (1 - 1e-5)
+        known = record["floor"] or series == "norm"
+        lowest = 0 if known else min(every) * (1 - 1e-5)
         for name, runs in record["curves"].items():
             turn, colour = divmod(names.index(name), 10)
             style = {"color": colormaps["tab10"](colour), "linestyle": "--" if turn else "-"}
             median = sorted(runs, key=lambda run: run["figure"][-1])[len(runs) // 2]
             for run in runs:
                 weight = {"linewidth": 1.5} if run is median else {"linewidth": 0.6, "alpha": 0.3}
-                (line,) = panel.plot(run[axis], np.array(run["figure"]) - lowest, **style, **weight)
+                (line,) = panel.plot(run[axis], np.array(run[series]) - lowest, **style, **weight)
                 if run is median:
                     lines[name] = line
-        label = record["label"] + ("" if record["floor"] else " − lowest found")
+        label = "gradient norm" if series == "norm" else record["label"]
+        label += "" if known else " − lowest found"
         panel.set(title=record["name"], xlabel=AXES[axis], ylabel=label, yscale="log")
         panel.minorticks_off()
     figure.legend(lines.values(), lines, loc="lower center", ncols=5, frameon=False, fontsize=9)
@@ -62,6 +64,29 @@ def variances(errors: dict[str, list[float]], title: str, path: Path) -> None:
         panel.semilogy(range(1, len(values) + 1), shown, label=name, linewidth=1)
     figure.legend(loc="center right", frameon=False)
     save(figure, path)
+
+
+def sensitivity(notes: dict[str, list[float]], rival: float, path: Path) -> None:
+    """RSRM's last gap at each first step, beside that of RSGD at its best."""
+    figure = Figure(figsize=(6, 3))
+    figure.subplots_adjust(0.13, 0.17, 0.97, 0.95)
+    panel = figure.add_subplot(xlabel="first step", ylabel="last optimality gap")
+    panel.loglog(notes["steps"], notes["gaps"], marker="o", label="RSRM")
+    panel.axhline(rival, color="tab:orange", label="RSGD, tuned")
+    panel.legend(frameon=False)
+    save(figure, path)
+
+
+def studies(records: Sequence[Record], folder: Path) -> None:
+    """The pictures that only some tasks have."""
+    if normed := [r for r in records if "norm" in next(iter(r["curves"].values()))[0]]:
+        curves(normed, "passes", folder / "norms.png", "norm")
+    for record in records:
+        name, notes = record["name"], record["notes"]
+        if "gaps" in notes:
+            sensitivity(notes, final(record, "RSGD"), folder / "sensitivity.png")
+        if "errors" in notes:
+            variances(notes["errors"], name, folder / f"{name}-variance.png")
 
 
 def images(rows: dict[str, np.ndarray], path: Path, signed: bool = False) -> None:

@@ -60,11 +60,13 @@ def low_rank_entries(
     condition: float = 5.0,
     oversampling: float = 5.0,
     seed: int = 0,
+    noise: float = 0.0,
 ) -> tuple[ObservedMatrix, ObservedMatrix]:
-    """For completion: training and test entries of a noiseless matrix, after Sato et al.
+    """For completion: training and test entries of a matrix of unit mean square, after Sato et al.
 
     Its singular values fall exponentially by ``condition`` in all. There are ``oversampling``
-    training entries for each degree of freedom, and a tenth as many test entries.
+    training entries for each degree of freedom, and a tenth as many test entries. Only the
+    training entries get ``noise``.
     """
     random = np.random.default_rng(seed)
     spectrum = np.geomspace(1, 1 / condition, rank)
@@ -73,12 +75,12 @@ def low_rank_entries(
     known = round(oversampling * (count + features - rank) * rank)
     chosen = random.choice(count * features, known + known // 10, replace=False)
 
-    def entries(flat: np.ndarray) -> ObservedMatrix:
+    def entries(flat: np.ndarray, noise: float) -> ObservedMatrix:
         rows, columns = np.divmod(flat, features)
-        values = (left[rows] * right[columns]).sum(1)
+        values = (left[rows] * right[columns]).sum(1) + noise * random.standard_normal(len(flat))
         return ObservedMatrix(*map(torch.from_numpy, (rows, columns, values)), (count, features))
 
-    return entries(chosen[:known]), entries(chosen[known:])
+    return entries(chosen[:known], noise), entries(chosen[known:], 0)
 
 
 def moving_square(frames: int = 100, height: int = 24, width: int = 32) -> np.ndarray:
@@ -163,6 +165,13 @@ def observe(samples: Tensor, fraction: float, seed: int = 0) -> ObservedMatrix:
     """For completion: keep each entry with probability ``fraction``."""
     hidden = np.random.default_rng(seed).random(samples.shape) >= fraction
     return ObservedMatrix.from_dense(samples.masked_fill(torch.from_numpy(hidden), math.nan))
+
+
+def with_outliers(known: ObservedMatrix, share: float, seed: int = 0) -> ObservedMatrix:
+    """For robust completion: add a number from -1 to 1 to each entry with probability ``share``."""
+    random, count = np.random.default_rng(seed), len(known.values)
+    added = torch.from_numpy(random.uniform(-1, 1, count) * (random.random(count) < share))
+    return ObservedMatrix(known.rows, known.columns, known.values + added, known.shape)
 
 
 def split_ratings(array: np.ndarray, seed: int = 0) -> tuple[ObservedMatrix, ObservedMatrix]:

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.data import DataError
-from benchmarks.papers import recipes
+from benchmarks.papers import gradients, recipes
 from benchmarks.papers.runs import Task
 from rsto_torch import problems
 from rsto_torch.problems import ObservedMatrix
+from rsto_torch.problems.observed import Entries
 
 GAP = "optimality gap"
 
@@ -48,6 +49,7 @@ def pca(name: str, samples: Tensor, rank: int, manifold: Any = None, **budget: A
         return explained - (covariance @ model.basis * model.basis).sum().item()
 
     build = _drawn(problems.PCA, samples, samples.shape[1], rank, default=manifold)
+    budget.update(gradient=gradients.pca if samples.is_cpu else None)
     return Task(name, description, samples, build, gap, GAP, 1e-13, **budget)
 
 
@@ -61,6 +63,7 @@ def sparse_pca(name: str, samples: Tensor, rank: int, mu: float, **budget: Any) 
         return (covariance.trace() - explained + model.penalty(model.basis)).item()
 
     build = _drawn(problems.SparsePCA, samples, samples.shape[1], rank, mu)
+    budget.update(gradient=gradients.pca if samples.is_cpu else None)
     return Task(name, description, samples, build, objective, "objective", 0, **budget)
 
 
@@ -73,6 +76,7 @@ def ica(name: str, matrices: Tensor, **budget: Any) -> Task:
 
     build = _drawn(problems.JointDiagonalization, matrices, size)
     description = f"{count} matrices, {size} × {size}"
+    budget.update(gradient=gradients.ica if matrices.is_cpu else None)
     return Task(name, description, matrices, build, rest, "off-diagonal share", 0, **budget)
 
 
@@ -98,7 +102,9 @@ def centroid(name: str, matrices: Tensor, default: Any = None, **budget: Any) ->
         return model(matrices).item() - optimum
 
     description, facts = f"{count} matrices, {size} × {size}", {"solution": solution}
-    return Task(name, description, matrices, build, gap, GAP, 1e-12, facts=facts, **budget)
+    budget.update(facts=facts | budget.get("facts", {}))
+    budget.update(gradient=gradients.centroid if matrices.is_cpu else None)
+    return Task(name, description, matrices, build, gap, GAP, 1e-12, **budget)
 
 
 def held_out_error(model: nn.Module, train: ObservedMatrix, test: ObservedMatrix) -> Tensor:
@@ -116,7 +122,7 @@ def completion(
 
     build = _drawn(problems.LowRankCompletion, train, train.shape[1], rank)
     description = f"{_sizes(train, rank)}, {len(train.values)} known"
-    budget.update(step=_completion_step(train), facts={"test": test})
+    budget.update(step=_completion_step(train), gradient=_completion_gradient(train, rank))
     return Task(name, description, train, build, error, "test MSE", floor, **budget)
 
 
@@ -147,24 +153,46 @@ def completion_gap(
     def gap(model: nn.Module) -> float:
         return model(everything).item() / energy - optimum
 
-    budget.update(step=_completion_step(train))
+    budget.update(step=_completion_step(train), gradient=_completion_gradient(train, rank))
     return Task(name, description, train, build, gap, GAP, 1e-11, **budget)
 
 
+class _ByEntries(problems.RobustCompletion):
+    """A sample is one known entry. As in the paper, the coefficients fit all, and are free."""
+
+    everything: Entries
+    parts: tuple[Tensor, Tensor, Tensor]
+
+    def forward(self, positions: Tensor) -> Tensor:
+        rows, columns, values = (part[positions] for part in self.parts)
+        coefficients = self.coefficients(self.everything)
+        fitted = (self.basis.index_select(0, columns) * coefficients[rows]).sum(1)
+        misses = fitted + self.outliers.index_select(0, positions) - values
+        return misses.square().mean() * (len(self.outliers) / (2 * len(coefficients)))
+
+
 def robust_completion(name: str, train: ObservedMatrix, rank: int, mu: float, **more: Any) -> Task:
-    """Robust completion, with the whole objective as its figure."""
+    """Robust completion on batches of entries, with the whole objective as its figure."""
     description = f"{_sizes(train, rank)}, {len(train.values)} known, μ = {mu}"
     on_cpu, everything = moved(train, torch.device("cpu")), train[:]
 
     def build(generator: torch.Generator, manifold: Any = None) -> nn.Module:
-        model = problems.RobustCompletion(on_cpu, rank, mu, manifold=manifold, generator=generator)
+        model = _ByEntries(on_cpu, rank, mu, manifold=manifold, generator=generator)
+        model.everything, model.parts = everything, (train.rows, train.columns, train.values)
         return model.to(train.values.device)
 
     def objective(model: nn.Module) -> float:
-        return model.objective(everything).item()
+        return (model(everything.positions) + model.penalty(model.outliers)).item()
 
     more.update(step=_completion_step(train))
-    return Task(name, description, train, build, objective, "objective", 0, **more)
+    return Task(name, description, everything.positions, build, objective, "objective", 0, **more)
+
+
+def _completion_gradient(train: ObservedMatrix, rank: int) -> Any:
+    """The dense form pays only where many entries are known."""
+    full = len(train.values) >= 0.05 * train.shape[0] * train.shape[1]
+    fits = train.values.is_cpu and full and train[:].counts.min() > rank
+    return gradients.completion if fits else None
 
 
 def _completion_step(train: ObservedMatrix) -> float:

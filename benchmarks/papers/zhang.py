@@ -13,9 +13,10 @@ from typing import Any
 import rsto_torch as rsto
 from benchmarks.papers import recipes, tasks
 from benchmarks.papers.claims import Claim, Record, ahead, noted
-from benchmarks.papers.command import Outcome, Paper, Source, main
+from benchmarks.papers.command import main
 from benchmarks.papers.methods import Steps, periodic, staged
 from benchmarks.papers.runs import Method, Run, Task, gradient_norm
+from benchmarks.papers.study import Paper, Source, Study
 from rsto_torch.optim import theory
 
 DOMINANCE = 0.5  # Half a squared distance is 1-strongly convex.
@@ -27,9 +28,10 @@ def centroid(source: Source) -> list[Task]:
     if source.x is None:
         matrices = recipes.spd_matrices(source.size(400), 5)
     else:
-        matrices = recipes.covariances(source.rows(100))
+        matrices = recipes.covariances(source.rows())
     root, exact = math.ceil(math.sqrt(len(matrices))), rsto.SPD("exp", "parallel")
     budget = {"passes": 24, "batch": root, "period": root, "step": 0.25}
+    budget.update(original="theorems, for any size", counts=True, facts={"refinements": 1})
     return [tasks.centroid(source.name, matrices.to(source.device), exact, **budget)]
 
 
@@ -67,10 +69,9 @@ def adaptive(run: Run, lr: float, scale: float) -> Steps:
 
 def methods(task: Task) -> list[Method]:
     """The theorems' settings, beside tuned ones."""
-    scales = [{"scale": scale} for scale in (100.0, 10.0, 1000.0)]
     return [
         Method("R-SPIDER tuned", partial(periodic, rsto.RSPIDER)),
-        Method("adaptive batch tuned", adaptive, choices=scales),
+        Method("adaptive batch tuned", adaptive, 1, {"scale": 100.0}),
         Method("R-SVRG tuned", partial(periodic, rsto.RSVRG)),
         *(
             Method(name, lambda run, name=name: staged(run, plan(name, run)), None)
@@ -79,15 +80,15 @@ def methods(task: Task) -> list[Method]:
     ]
 
 
-def study(outcome: Outcome) -> dict[str, Any]:
+def notes(study: Study) -> dict[str, Any]:
     """Run each theorem's settings to their end, and compare the mean over seeds with its bound."""
-    task, notes = dataclasses.replace(outcome.task, passes=math.inf), {}
+    task, found = dataclasses.replace(study.task, passes=math.inf), {}
     for name, stages in (("R-SPIDER theory", 1), ("GD1", 2), ("GD2", 8)):
         shares, costs = [], []
-        for seed in outcome.seeds:
+        for seed in study.seeds:
             run = Run(task, seed)
             known, settings = constants(run), plan(name, run, stages)
-            if outcome.source.quick:
+            if study.source.quick:
                 settings = [dataclasses.replace(stage, steps=2) for stage in settings]
             steps = sum(1 for _ in staged(run, settings))
             if name == "R-SPIDER theory":
@@ -99,8 +100,8 @@ def study(outcome: Outcome) -> dict[str, Any]:
         for key, values in ((name, shares), ("cost", costs)):
             if values:
                 share = statistics.mean(values)
-                notes[key] = share <= 1, f"{share:.2g} of the bound"
-    return notes
+                found[key] = share <= 1, f"{share:.2g} of the bound"
+    return found
 
 
 def claims(records: list[Record]) -> list[Claim]:
@@ -110,13 +111,11 @@ def claims(records: list[Record]) -> list[Claim]:
         noted("Theorem 2: it costs under n + 8ML(3 + √n)/ε² evaluations", records, "cost"),
         noted("Theorem 3: two stages of GD1 divide the gap by 4", records, "GD1"),
         noted("Theorem 4: eight periods of GD2 divide the gap by 256", records, "GD2"),
-        ahead(
-            "The theory's settings are slower than tuned ones", records, ["R-SPIDER tuned"], THEORY
-        ),
+        ahead("R-SPIDER is slower on Theorem 2's settings", records, "R-SPIDER tuned", THEORY[:1]),
     ]
 
 
-PAPER = Paper("zhang", {"centroid": centroid}, methods, claims, study)
+PAPER = Paper("zhang", {"centroid": centroid}, methods, claims, notes)
 
 if __name__ == "__main__":
     main(PAPER)

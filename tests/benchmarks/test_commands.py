@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from benchmarks.papers import command, recipes, report, sato, wang, zhang
+from benchmarks.harness import store
+from benchmarks.papers import command, recipes, report, sato, study, wang, zhang
 
 PAPERS = {paper.name: paper for paper in report.PAPERS}
 
@@ -41,8 +42,8 @@ def test_every_quick_command_runs_and_the_report_is_written_from_them(tmp_path):
 
 
 def test_settings_are_reused_for_the_same_data_only(tmp_path, monkeypatch):
-    searches, tune = [], command.tune
-    monkeypatch.setattr(command, "tune", lambda *given: searches.append(given) or tune(*given))
+    searches, tune = [], study.tune
+    monkeypatch.setattr(study, "tune", lambda *given: searches.append(given) or tune(*given))
     path, counts, figures = tmp_path / "mine.npz", [], []
     for seed in (1, 1, 2):
         np.savez(path, x=recipes.spd_matrices(12, 2, seed=seed).numpy())
@@ -57,12 +58,12 @@ def test_settings_are_reused_for_the_same_data_only(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", PAPERS)
 def test_the_stored_settings_fit_the_synthetic_tasks(name):
     paper = PAPERS[name]
-    stored = json.loads((command.TUNED / f"{name}.json").read_text())
     for task, source in command._tasks(paper, command._parser(paper).parse_args([])):
+        stored = store.read(study.TUNED / name / f"{task.name}.json")
+        assert stored["about"]["key"] == study.key_of(task, source)
         for method in paper.methods(task):
             if method.like is None and method.step is not None:
-                assert stored[f"{task.name} / {method.name}"]["key"] == command._key(task, source)
-    assert all(entry["bracketed"] for entry in stored.values())
+                assert stored[f"search / {method.name}"]["bracketed"], (task.name, method.name)
 
 
 @pytest.mark.parametrize(

@@ -3,14 +3,15 @@ import math
 from functools import partial
 
 import numpy as np
+import pytest
 import torch
 
 import rsto_torch as rsto
-from benchmarks.papers import baselines, claims, recipes, tasks
+from benchmarks.papers import baselines, claims, recipes, tasks, wang
 from benchmarks.papers.methods import periodic
-from benchmarks.papers.runs import Method, train
+from benchmarks.papers.runs import Method, Run, train
 from rsto_torch.optim import stationarity
-from rsto_torch.problems import LowRankCompletion
+from rsto_torch.problems import LowRankCompletion, RobustCompletion
 
 SAMPLES = recipes.gaussian_samples(100, 6, rank=2)
 PCA = tasks.pca("pca", SAMPLES, 2, passes=5, batch=10, period=4)
@@ -27,27 +28,75 @@ def test_every_evaluation_is_counted_and_the_budget_is_never_passed():
     assert torch.equal(cut.basis, whole.basis)
 
 
-def record(floor, **figures):
+def record(floor, counts=True, **figures):
     curves = {
         name: [{"passes": [0, p], "seconds": [0, s], "figure": [1, f]} for p, s, f in runs]
         for name, runs in figures.items()
     }
-    return {"name": "task", "floor": floor, "curves": curves}
+    return {"name": "task", "floor": floor, "counts": counts, "curves": curves}
 
 
 def test_the_rule_of_the_verdicts():
-    def verdict(*records, axis="passes"):
-        return claims.ahead("", records, ["a"], ["b"], axis).verdict
+    def verdict(*records, **options):
+        return claims.ahead("", records, "a", ["b"], **options).verdict
 
-    wins = record(1e-9, a=[(9, 4, 1e-4)] * 2, b=[(9, 1, 1e-2)] * 2)
-    one_seed_ties = record(1e-9, a=[(9, 1, 1e-4), (9, 1, 0.0099)], b=[(9, 1, 1e-2)] * 2)
-    assert verdict(wins) == "holds"
-    assert verdict(wins, axis="seconds") == "does not hold"  # after one second, a is at 0.1
-    assert verdict(wins, one_seed_ties) == "holds in part (1 of 2)"
-    assert verdict(record(1e-9, a=[(5, 1, 1e-9)], b=[(6, 1, 1e-9)])) == "holds"
-    assert verdict(record(1e-9, a=[(6, 1, 1e-9)], b=[(5, 1, 1e-9)])) == "does not hold"
-    assert verdict(record(0, a=[(9, 1, math.inf)], b=[(9, 1, 2)])) == "does not hold"
-    assert verdict() == "not tested"
+    def ending(*figures, counts=True):
+        return record(1e-9, counts, a=[(9, 4, each) for each in figures], b=[(9, 1, 1e-2)] * 3)
+
+    wins, loses, close = ending(1e-4, 1e-4, 1e-4), ending(1, 1, 1), ending(0.0099, 0.0099, 1e-4)
+    mostly = ending(1e-4, 1e-4, 0.1)
+    assert verdict(wins) == verdict(ending(1e-4, 1e-4, 0.0101)) == "reproduced"
+    assert verdict(wins, axis="seconds") == "not reproduced"  # after one second, a is at 0.1
+    assert verdict(close) == verdict(mostly) == verdict(wins, close) == "tie"
+    assert verdict(wins, wins, loses) == "not reproduced"
+    assert verdict(mostly, usually=True) == verdict(wins, wins, loses, usually=True) == "reproduced"
+    assert verdict(record(1e-9, a=[(5, 1, 1e-9)], b=[(6, 1, 1e-9)])) == "reproduced"
+    assert verdict(record(1e-9, a=[(6, 1, 1e-9)], b=[(5, 1, 1e-9)])) == "not reproduced"
+    assert verdict(record(0, a=[(9, 1, math.inf)], b=[(9, 1, 2)])) == "not reproduced"
+    small = ending(1, 1, 1, counts=False)
+    assert verdict(small) == verdict() == "not tested at the paper's size"
+    assert verdict(small, wins) == "reproduced"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: PCA,
+        lambda: tasks.sparse_pca("", SAMPLES, 2, 0.1),
+        lambda: tasks.ica("", recipes.mixed_diagonals(20, 4)),
+        lambda: tasks.centroid("", recipes.spd_matrices(20, 4)),
+        lambda: tasks.completion("", *recipes.low_rank_entries(60, 40, 2), 2, 0),
+    ],
+)
+def test_the_gradients_in_closed_form_are_autograds(make):
+    task = make()
+    (parameter,) = (model := Run(task, 0).model).parameters()
+    loss = model(batch := task.data[torch.tensor([3, 0, 3, 7])])
+    (expected,) = torch.autograd.grad(loss, parameter)
+    torch.testing.assert_close(task.gradient(model, batch), loss.detach())
+    torch.testing.assert_close(parameter.grad, expected)
+
+
+def test_the_subgradient_method_sees_the_penalty():
+    run = Run(tasks.sparse_pca("", SAMPLES, 2, 0.3), 0)
+    wang.sparse_subgrad(run, 0.1)
+    (expected,) = torch.autograd.grad(run.model.objective(SAMPLES), run.parameters)
+    run.full()()
+    torch.testing.assert_close(run.model.basis.grad, expected)
+
+
+def test_batches_of_entries_add_up_to_the_robust_objective():
+    known = recipes.with_outliers(recipes.observe(SAMPLES, 0.8), 0.05)
+    task = tasks.robust_completion("", known, 2, 0.05)
+    model, plain = Run(task, 0).model, RobustCompletion(known, 2, 0.05)
+    torch.nn.init.normal_(model.outliers, std=0.1)
+    plain.load_state_dict(model.state_dict())
+    assert task.figure(model) == pytest.approx(plain.objective(known[:]).item())
+    plain(known[:]).backward()
+    for part in task.data.chunk(3):
+        (model(part) * len(part) / len(task.data)).backward()
+    for ours, theirs in zip(model.parameters(), plain.parameters(), strict=True):
+        torch.testing.assert_close(ours.grad, theirs.grad)
 
 
 def test_steepest_descent_finds_the_eigenvectors():
