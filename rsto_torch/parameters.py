@@ -68,6 +68,8 @@ class ManifoldParameter(geoopt.ManifoldParameter):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         if id(self) not in memo:
             data = self.detach().clone(memory_format=torch.preserve_format)
+            if hasattr(data, "fake_mode"):  # a tracer's stand-in cannot take another class
+                return memo.setdefault(id(self), _stand_in(data, self.requires_grad))
             manifold = copy.deepcopy(self.manifold, memo)
             memo[id(self)] = _rebuild(type(self), data, manifold, self.requires_grad)
         return memo[id(self)]

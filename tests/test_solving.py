@@ -4,7 +4,7 @@ import cvxpy
 import numpy as np
 import pytest
 import torch
-from pyriemann.utils.mean import mean_riemann
+from pyriemann.geometry.mean import mean_riemann
 from torch import nn
 from torch.utils.data import DataLoader
 

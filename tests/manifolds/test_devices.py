@@ -7,8 +7,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import rsto_torch as rsto
 from rsto_torch._precision import full_precision
 from tests.manifolds.cases import GRASSMANN, ROTATION, SPD, STIEFEL, Case, close, label
+from tests.versions import since
 
-CUDA, CPU = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+CUDA, CPU = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+new_switches = since("2.9", "a precision switch for each backend")
 SWITCHES = {
     "nothing": lambda: None,
     "high": lambda: torch.set_float32_matmul_precision("high"),
@@ -37,6 +39,7 @@ def readings():
     return found
 
 
+@new_switches
 @pytest.mark.parametrize("kinds", [["cpu"], ["cuda"], ["cpu", "cuda"], ["cuda", "cpu"]])
 @pytest.mark.parametrize("first", SWITCHES)
 def test_the_guard_keeps_every_getter_working_and_restores_all(first, kinds, request):
@@ -53,6 +56,7 @@ def test_the_guard_keeps_every_getter_working_and_restores_all(first, kinds, req
         assert readings() == before
 
 
+@new_switches
 def test_an_inherited_setting_stays_inherited(request):
     request.addfinalizer(reset)
     reset()
@@ -61,6 +65,16 @@ def test_an_inherited_setting_stays_inherited(request):
         pass
     torch.backends.fp32_precision = "ieee"
     assert CUDA.fp32_precision == CPU.fp32_precision == "ieee"
+
+
+@pytest.mark.parametrize("setting", ["high", "medium"])
+def test_a_torch_with_only_the_old_switch_is_guarded_by_it(setting, monkeypatch, request):
+    monkeypatch.setattr("rsto_torch._precision._read", None)
+    request.addfinalizer(reset if CPU else lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision(setting)
+    with full_precision(["cpu", "cuda"]):
+        assert torch.get_float32_matmul_precision() == "highest"
+    assert torch.get_float32_matmul_precision() == setting
 
 
 class Limited(TorchDispatchMode):

@@ -8,6 +8,7 @@ import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.manifolds.cases import GRASSMANN, SPD, STIEFEL, close, is_spd, label, orthonormality
 from tests.manifolds.optimizers import NAMES, build, closure_of
+from tests.versions import since
 
 MODES = ["raise", "skip", "ignore"]
 
@@ -192,12 +193,18 @@ def three_steps(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_autocast_and_reduced_matmul_precision_change_nothing(name):
+def test_autocast_changes_nothing(name):
     expected = three_steps(name)
     assert orthonormality(expected[0]) < 1e-5
     with torch.autocast("cpu", dtype=torch.bfloat16):
         close(three_steps(name), expected, 0)
         assert torch.is_autocast_enabled("cpu")
+
+
+@since("2.9", "a precision switch for each backend")
+@pytest.mark.parametrize("name", NAMES)
+def test_reduced_matmul_precision_changes_nothing(name):
+    expected = three_steps(name)
     backends = torch.backends.mkldnn.matmul, torch.backends.cuda.matmul
     before = [backend.fp32_precision for backend in backends]
     torch.set_float32_matmul_precision("medium")

@@ -11,8 +11,9 @@ from rsto_torch.manifolds._space import Route
 from rsto_torch.optim.estimators import Sample
 from rsto_torch.optim.rules import Orthogonal
 from rsto_torch.prox import solve
+from tests.versions import since
 
-pytestmark = pytest.mark.usefixtures("target")
+pytestmark = [pytest.mark.usefixtures("target"), since("2.13", "the kernels")]
 many = settings(max_examples=60)
 DTYPES = st.sampled_from([torch.float32, torch.float64])
 COLUMNS = st.sampled_from([1, 2, 3, 4, 5, 7, 8, 9, 10, 15, 16, 17, 24, 33, 64])

@@ -12,8 +12,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.optim.kit import ALL, PAIRED, Run, assert_same, build, through_a_file
+from tests.versions import since
 
-pytestmark = pytest.mark.filterwarnings("ignore:RiemannianMuon found no")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:RiemannianMuon found no"),
+    since("2.13", "the kernels"),
+]
 
 
 class Operations(TorchDispatchMode):

@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 CHECK = """
-import sys, pathlib, rsto_torch
+import sys, pathlib, torch, rsto_torch
 for name, module in list(sys.modules.items()):
     if name.split(".")[0] == "rsto_torch":
         assert pathlib.Path(module.__file__).is_relative_to(sys.argv[1]), module.__file__
@@ -19,7 +19,10 @@ try:
     rsto_torch.RSGD(model.parameters(), fused=True).step()
     assert sys.argv[2] == "fused"
 except ValueError as error:
-    assert sys.argv[2] == "eager" and "C++ compiler" in str(error)
+    if sys.argv[2] == "fused":
+        assert torch.__version__ < "2.13" and "need a newer torch" in str(error)
+    else:
+        assert "C++ compiler" in str(error)
 """
 
 

@@ -27,6 +27,7 @@ Pattern = tuple[Any, ...]
 
 def step(optimizer: Any, closure: Closure | None, full_closure: Closure | None) -> Any:
     """The closures outside the graph, then the update as one node."""
+    _check_torch()
     loss, earlier, pattern = None, [], ()
     if closure is not None or full_closure is not None or optimizer.estimator.paired:
         loss, earlier, pattern = _before_update(optimizer, closure, full_closure)
@@ -34,6 +35,16 @@ def step(optimizer: Any, closure: Closure | None, full_closure: Closure | None) 
     if pattern or optimizer.defaults["on_nonfinite"] == "raise":
         _after_update(optimizer, good)
     return loss
+
+
+@torch.compiler.assume_constant_result
+def _check_torch() -> None:
+    """Runs for real when a graph is traced. The code of torch 2.8's Inductor corrupts memory."""
+    if torch.__version__ < "2.13":
+        raise RuntimeError(
+            "Compiling a capturable step needs torch 2.13 or later, and this is "
+            f"{torch.__version__}. Upgrade torch, or call optimizer.step without torch.compile."
+        )
 
 
 @uncompiled

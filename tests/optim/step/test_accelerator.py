@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 import rsto_torch as rsto
 from tests.manifolds.cases import orthonormality
 from tests.manifolds.optimizers import NAMES, PAIRED, build, closure_of
+from tests.versions import since
 
 DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available()]
 METHODS = [
@@ -123,6 +124,7 @@ def test_a_proximal_step_reads_once_for_each_newton_step(method, device):
         assert step.devices == {device}
 
 
+@since("2.9", "a precision switch for each backend")
 @every_device
 def test_tf32_does_not_spoil_feasibility(device):
     w, backend = rsto.StiefelParameter.random(1024, 64, device=device), torch.backends.cuda.matmul

@@ -13,6 +13,7 @@ from rsto_torch.optim._hosts.internals import no_dispatch
 from tests.optim.kit import ALL, PAIRED, SINGLE, Run, assert_same, build, drift, through_a_file
 from tests.optim.step.test_accelerator import Operations
 from tests.optim.step.test_contract import identities
+from tests.versions import since
 
 METHODS = [
     *((name, {}) for name in ALL),
@@ -23,6 +24,7 @@ METHODS = [
     ("RiemannianMuon", dict(dtype=torch.bfloat16)),
 ]
 every_method = pytest.mark.parametrize(("name", "options"), METHODS, ids=str)
+compiles = since("2.13", "a compiled step")
 
 
 def capturable(name, on_nonfinite="skip", **options):
@@ -173,6 +175,7 @@ def train(run, step, steps):
 
 @pytest.mark.filterwarnings("ignore:Detected call of `lr_scheduler.step")
 @pytest.mark.parametrize("name", SINGLE)
+@compiles
 def test_one_graph_whatever_the_count_and_the_lr(name, graphs):
     run, expected = capturable(name), plain(name, on_nonfinite="skip")
     step = torch.compile(run.optimizer.step, fullgraph=True, backend=graphs[1])
@@ -182,6 +185,7 @@ def test_one_graph_whatever_the_count_and_the_lr(name, graphs):
     assert len(graphs[0]) == 1
 
 
+@compiles
 def test_an_edited_option_is_not_ignored_by_a_compiled_step(graphs):
     run, expected = capturable("RSGD"), plain("RSGD")
     step = torch.compile(run.optimizer.step, fullgraph=True, backend=graphs[1])
@@ -193,6 +197,18 @@ def test_an_edited_option_is_not_ignored_by_a_compiled_step(graphs):
 
 
 @pytest.mark.filterwarnings("ignore:Detected call of `lr_scheduler.step")
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_an_older_torch_refuses_to_compile_the_step(fullgraph, graphs, monkeypatch):
+    run = capturable("RiemannianAdam").train(1)
+    before = copy.deepcopy(run.state())
+    step = torch.compile(run.optimizer.step, fullgraph=fullgraph, backend=graphs[1])
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.8.0"))
+    with pytest.raises(RuntimeError, match="needs torch 2.13 or later, and this is 2.8.0"):
+        step()
+    assert_same(run.state(), before)
+
+
+@compiles
 def test_inductor_compiles_the_step():
     torch.compiler.reset()
     run, expected = capturable("RiemannianAdam"), plain("RiemannianAdam", on_nonfinite="skip")
@@ -203,6 +219,7 @@ def test_inductor_compiles_the_step():
 
 @pytest.mark.parametrize("name", PAIRED)
 @pytest.mark.parametrize("options", [{}, {"lr": "auto"}], ids=str)
+@compiles
 def test_a_two_gradient_update_is_compiled_around_its_closure(name, options, graphs):
     run = capturable(name, **options)
     step, counts = torch.compile(run.optimizer.step, backend=graphs[1]), []
