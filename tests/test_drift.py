@@ -17,7 +17,7 @@ def step(layer, optimizer):
     def closure():
         optimizer.zero_grad()
         (loss := layer(torch.ones(3)).square().sum()).backward()
-        return loss
+        return loss.detach()
 
     optimizer.step(closure)
 

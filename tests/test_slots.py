@@ -133,11 +133,10 @@ def test_a_functional_call_converts_nothing():
     rsto.RSGD([*layer.parameters(), *other.parameters()], 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_the_model_can_still_be_scripted_and_exported():
     layer, x = rsto.constrain(nn.Linear(3, 2), "weight", rsto.Stiefel()), torch.ones(3)
-    with pytest.deprecated_call():
-        scripted = torch.jit.script(layer)
-    for converted in (scripted, torch.export.export(layer, (x,)).module()):
+    for converted in (torch.jit.script(layer), torch.export.export(layer, (x,)).module()):
         assert torch.equal(converted(x), layer(x))
 
 

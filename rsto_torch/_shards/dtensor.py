@@ -130,7 +130,7 @@ def pending_sums(gradient: Any, parameter: Any) -> list[Any] | None:
     """The groups over which a gradient must be summed to lie like its parameter, if that does."""
     groups = []
     for index, (way, own) in enumerate(zip(gradient.placements, parameter.placements, strict=True)):
-        if way.is_partial("sum") and own.is_replicate():
+        if way.is_partial() and way.reduce_op == "sum" and own.is_replicate():
             groups.append(parameter.device_mesh.get_group(index))
         elif way != own:
             return None

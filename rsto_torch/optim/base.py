@@ -191,8 +191,6 @@ class RiemannianOptimizer(OptimizerInterface):
 
     def _traced_step(self, closure: Closure | None, full_closure: Closure | None) -> Any:
         """What ``torch.compile`` sees. Only a capturable step is compiled, and not its closure."""
-        if not all([group["capturable"] for group in self.param_groups]):
-            return self._uncompiled_step(closure, full_closure)
         from rsto_torch.optim._step import graph
 
         return graph.step(self, closure, full_closure)

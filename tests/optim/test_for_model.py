@@ -10,6 +10,7 @@ from torch import nn
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.optim.kit import assert_same, cnn, drift, images, through_a_file
+from tests.versions import since
 
 KINDS = ["RSRM", "one_pass", "RSVRG", "RSPIDER", "RProxSPB", "RiemannianMuon"]
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -181,6 +182,7 @@ def retracted(x):
     return q * r.diagonal().sign()
 
 
+@since("2.9", "torch.optim.Muon")
 def test_the_muon_rule_is_torchs_on_plain_matrices():
     torch.manual_seed(0)
     ours, theirs = (nn.Parameter(torch.zeros(6, 6)) for _ in range(2))

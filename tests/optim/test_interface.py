@@ -37,7 +37,7 @@ def test_no_scheduler_is_left_out():
     assert set(schedulers.__all__) - set(SCHEDULERS) == {"LRScheduler"}
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The epoch parameter")  # of torch 2.8's SequentialLR
 @pytest.mark.parametrize("name", [name for name in ALL if name != "RiemannianMuon"])
 def test_every_scheduler_sets_the_step(name):
     """A slope of 1 makes every estimate, and Adam's and RASA's scale, equal to 1."""

@@ -27,7 +27,8 @@ Pattern = tuple[Any, ...]
 
 def step(optimizer: Any, closure: Closure | None, full_closure: Closure | None) -> Any:
     """The closures outside the graph, then the update as one node."""
-    _check_torch()
+    if not _is_wanted(optimizer._key):
+        return optimizer._uncompiled_step(closure, full_closure)
     loss, earlier, pattern = None, [], ()
     if closure is not None or full_closure is not None or optimizer.estimator.paired:
         loss, earlier, pattern = _before_update(optimizer, closure, full_closure)
@@ -38,13 +39,19 @@ def step(optimizer: Any, closure: Closure | None, full_closure: Closure | None) 
 
 
 @torch.compiler.assume_constant_result
-def _check_torch() -> None:
-    """Runs for real when a graph is traced. The code of torch 2.8's Inductor corrupts memory."""
-    if torch.__version__ < "2.13":
+def _is_wanted(key: str) -> bool:
+    """Runs for real when a graph is traced, before Dynamo has read the groups.
+
+    It traces every group as capturable, and on a GPU makes them so.
+    """
+    if not all(group["capturable"] for group in LIVING[key].param_groups):
+        return False
+    if torch.__version__ < "2.13":  # the code that 2.8's Inductor writes corrupts memory
         raise RuntimeError(
             "Compiling a capturable step needs torch 2.13 or later, and this is "
             f"{torch.__version__}. Upgrade torch, or call optimizer.step without torch.compile."
         )
+    return True
 
 
 @uncompiled

@@ -241,6 +241,16 @@ def test_a_step_that_is_not_capturable_runs_outside_the_graph(name, graphs):
     assert not graphs[0]
 
 
+def test_so_does_one_without_a_closure(graphs):
+    run, expected = Run("RiemannianAdam"), Run("RiemannianAdam")
+    step = torch.compile(run.optimizer.step, backend=graphs[1])
+    for _ in range(3):
+        run.closure(), step()
+        expected.closure(), expected.optimizer.step()
+    assert_same(run.state(), expected.state())
+    assert not graphs[0]
+
+
 @pytest.mark.parametrize(
     ("name", "options"), [("RSVRG", {"snapshot": "random"}), ("RSPIDER", {"restart_ratio": 0.5})]
 )

@@ -81,8 +81,9 @@ def large_weights_that_one_process_steps_apart():
 @check([3])
 def other_dtypes():
     kinds = only("tall", "short", "wide", "rows", "columns", "plain")
-    for name in ("RiemannianAdam", "RiemannianMuon"):
-        compare(name, kinds, steps=3, dtype=torch.complex128)
+    if torch.__version__ >= "2.9":  # 2.8 cannot gather a complex DTensor, to compare it
+        for name in ("RiemannianAdam", "RiemannianMuon"):
+            compare(name, kinds, steps=3, dtype=torch.complex128)
     compare("RSVRG", kinds, dtype=torch.float32, tolerance=1e-5)
     run = compare("RSVRG", kinds, dtype=torch.bfloat16, tolerance=2**-7)
     for name in ("tall", "wide"):
