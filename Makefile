@@ -4,24 +4,32 @@ BIN := $(VENV)/bin
 SOURCES := $(wildcard rsto_torch/_native/src/*.cpp)
 HEADERS := $(wildcard rsto_torch/_native/src/*.h)
 STRICT = -std=c++17 -Wall -Wextra -Werror -Wno-psabi -isystem $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('include'))")
+OBJECTS := $(SOURCES:rsto_torch/_native/src/%.cpp=build/objects/%.o)
 SANITIZED := build/sanitized
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: kernels test demo lint docs sanitize
+.PHONY: kernels test test-all demo lint types style docs sanitize objects
 
 # Every install below compiles the kernels too, and does so again when their source changes.
 kernels: $(VENV)/.demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo $(if $(DATA),--data "$(DATA)")
 
-lint: $(VENV)/.dev
+lint: types style
+
+types: $(VENV)/.dev
+	$(BIN)/mypy
+
+style: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run -Werror $(SOURCES) $(HEADERS)
 	echo $(SOURCES) | xargs -n 1 -P 2 sh -c '$(BIN)/clang-tidy --quiet $$0 -- $(STRICT)'
@@ -31,14 +39,16 @@ docs: $(VENV)/.docs
 
 # The kernels' tests on a copy of the package, under the address and undefined-behaviour sanitisers.
 # It needs GCC. The 64-byte kernels run there too, on emulated vectors.
-sanitize: $(VENV)/.dev $(SOURCES:rsto_torch/_native/src/%.cpp=build/objects/%.o)
+sanitize: $(VENV)/.dev objects
 	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED)
 	cp -r rsto_torch tests pyproject.toml $(SANITIZED)
 	rm -f $(SANITIZED)/rsto_torch/_native/*.so
-	$(CXX) -shared $(SANITIZERS) $(filter %.o,$^) -o $(SANITIZED)/rsto_torch/_native/_kernels.so
+	$(CXX) -shared $(SANITIZERS) $(OBJECTS) -o $(SANITIZED)/rsto_torch/_native/_kernels.so
 	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  $(abspath $(BIN))/python -m pytest -q -n 2 tests/native
+
+objects: $(OBJECTS)
 
 build/objects/%.o: rsto_torch/_native/src/%.cpp $(HEADERS) | $(BIN)/python
 	mkdir -p $(@D)
@@ -47,7 +57,7 @@ build/objects/%.o: rsto_torch/_native/src/%.cpp $(HEADERS) | $(BIN)/python
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp file for each extra, so that the demo does not install the test tools.
+# One stamp file for each extra, so that the demo does not install the test tools. dev has them all.
 $(VENV)/.dev $(VENV)/.demo $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt setup.py $(SOURCES) $(HEADERS) | $(BIN)/python
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[$*]"
-	touch $@
+	$(BIN)/pip install --quiet $(INSTALL) -c constraints.txt -e ".[$*]"
+	touch $@ $(if $(filter dev,$*),$(VENV)/.demo $(VENV)/.docs $(VENV)/.bench)

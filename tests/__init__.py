@@ -1,0 +1,6 @@
+"""Every test process imports this, and so do the ranks that tests launch."""
+
+import gc
+
+# With torch's compiler loaded, the default thresholds spend a quarter of the time collecting.
+gc.set_threshold(100_000, 20, 20)

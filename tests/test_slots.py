@@ -15,7 +15,7 @@ import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.optim.kit import Run, assert_same, drift
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*weight_norm. is deprecated")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*(weight_norm|jit.script). is deprecated")
 
 
 class Holder(nn.Module):
@@ -133,7 +133,6 @@ def test_a_functional_call_converts_nothing():
     rsto.RSGD([*layer.parameters(), *other.parameters()], 0.1)
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_the_model_can_still_be_scripted_and_exported():
     layer, x = rsto.constrain(nn.Linear(3, 2), "weight", rsto.Stiefel()), torch.ones(3)
     for converted in (torch.jit.script(layer), torch.export.export(layer, (x,)).module()):

@@ -38,10 +38,18 @@ def pip(verb, *arguments, cwd, **environment):
     run(sys.executable, "-m", "pip", verb, *flags, *arguments, cwd=cwd, **environment)
 
 
+def quick(directory):
+    """A compiler that does not optimise. The other tests run the optimised kernels."""
+    script = directory / "compiler"
+    script.write_text(f'#!/bin/sh\nexec {os.environ.get("CXX", "c++")} "$@" -O0\n')
+    script.chmod(0o755)
+    return dict.fromkeys(["CC", "CXX"], str(script))
+
+
 def install_and_run(requirement, source, directory, way="fused"):
     """Install, compare with the source's modules, and run its README from outside it."""
     site = directory / "site"
-    pip("install", "--no-compile", "--target", site, requirement, cwd=directory)
+    pip("install", "--no-compile", "--target", site, requirement, cwd=directory, **quick(directory))
     assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"rsto_torch"}
     assert (site / "rsto_torch" / "py.typed").is_file()
     installed, written = (
@@ -65,7 +73,7 @@ def test_a_wheel(tmp_path, way):
         )
     for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    compilers = {} if way == "fused" else dict.fromkeys(["CC", "CXX"], "no-such-compiler")
+    compilers = quick(tmp_path) if way == "fused" else dict.fromkeys(["CC", "CXX"], "no-such")
     pip("wheel", "--wheel-dir", tmp_path, source, cwd=tmp_path, **compilers)
     (wheel,) = tmp_path.glob("*.whl")
     install_and_run(wheel, source, tmp_path, way)
