@@ -2,17 +2,28 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.optim.distributed.sharded import CHECKS
 
+#: Checks on each number of ranks: steps, checkpoints, models, a NaN and the traffic.
+SOME = (
+    "resumes_exactly-adam|continues(_without_shards)?-adam|parameters-(adam|spb)$|dimensions-muon"
+    "|equals_one_process-(fsdp|tp)$|nan_on_one_rank.*Adam|never_gathered-RSVRG"
+)
 
-def test_every_check_passes_on_every_rank(tmp_path):
+
+@pytest.mark.parametrize("pattern", [SOME, "."], ids=["some", "all"])
+def test_every_check_passes_on_every_rank(pattern, tmp_path):
+    chosen = {label: check for label, check in CHECKS.items() if re.search(pattern, label)}
     with subprocess.Popen(
-        [sys.executable, "-m", "tests.optim.distributed.sharded", "."],
+        [sys.executable, "-m", "tests.optim.distributed.sharded", pattern],
         cwd=tmp_path,
         env={**os.environ, "OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parents[3])},
         stdout=subprocess.PIPE,
@@ -29,7 +40,7 @@ def test_every_check_passes_on_every_rank(tmp_path):
     failures = [f"{k}: {v}" for found in ranks.values() for k, v in found.items() if v != "passed"]
     assert not failures, "\n".join(failures)
     assert {name: list(found) for name, found in ranks.items()} == {
-        f"{size}_{rank}": [label for label, (ranks, *_) in CHECKS.items() if ranks == size]
+        f"{size}_{rank}": [label for label, (ranks, *_) in chosen.items() if ranks == size]
         for size in (1, 2, 3, 4)
         for rank in range(size)
     }, output

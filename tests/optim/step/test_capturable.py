@@ -24,15 +24,6 @@ METHODS = [
     ("RiemannianMuon", dict(dtype=torch.bfloat16)),
 ]
 every_method = pytest.mark.parametrize(("name", "options"), METHODS, ids=str)
-# Tracing takes seconds. Of the methods with lr="auto", `make test` traces only RSVRG.
-SLOW = [(name, {"lr": "auto"}) for name in PAIRED if name != "RSVRG"]
-
-
-def traced(cases):
-    cases = [pytest.param(*case, marks=[pytest.mark.slow] * (case in SLOW)) for case in cases]
-    return pytest.mark.parametrize(("name", "options"), cases, ids=str)
-
-
 compiles = since("2.13", "a compiled step")
 
 
@@ -132,7 +123,7 @@ class Unguarded(TorchFunctionMode):
         return same.get(name, function)(*args, **(kwargs or {}))
 
 
-@traced(METHODS[:-1])
+@pytest.mark.parametrize(("name", "options"), METHODS[:-1], ids=str)
 def test_a_step_reads_nothing_and_stays_on_a_fake_gpu(name, options):
     """Fake tensors have no values, so any read would raise."""
     models = mixed("cpu", "Prox" in name)
@@ -226,7 +217,8 @@ def test_inductor_compiles_the_step():
     assert_same(found, train(expected, expected.optimizer.step, 5), 1e-11)
 
 
-@traced([(name, options) for name in PAIRED for options in ({}, {"lr": "auto"})])
+@pytest.mark.parametrize("name", PAIRED)
+@pytest.mark.parametrize("options", [{}, {"lr": "auto"}], ids=str)
 @compiles
 def test_a_two_gradient_update_is_compiled_around_its_closure(name, options, graphs):
     run = capturable(name, **options)
