@@ -2,5 +2,5 @@
 
 import gc
 
-# With torch's compiler loaded, the default thresholds spend a quarter of the time collecting.
+# With torch's compiler loaded, the default thresholds make collections frequent and long.
 gc.set_threshold(100_000, 20, 20)

@@ -1,5 +1,6 @@
 """A parameter keeps its geometry when torch replaces it, or else the loss is reported."""
 
+import contextlib
 import copy
 import gc
 import pickle
@@ -15,7 +16,7 @@ import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.optim.kit import Run, assert_same, drift
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*(weight_norm|jit.script). is deprecated")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*weight_norm. is deprecated")
 
 
 class Holder(nn.Module):
@@ -135,7 +136,9 @@ def test_a_functional_call_converts_nothing():
 
 def test_the_model_can_still_be_scripted_and_exported():
     layer, x = rsto.constrain(nn.Linear(3, 2), "weight", rsto.Stiefel()), torch.ones(3)
-    for converted in (torch.jit.script(layer), torch.export.export(layer, (x,)).module()):
+    with pytest.deprecated_call() if torch.__version__ >= "2.13" else contextlib.nullcontext():
+        scripted = torch.jit.script(layer)
+    for converted in (scripted, torch.export.export(layer, (x,)).module()):
         assert torch.equal(converted(x), layer(x))
 
 

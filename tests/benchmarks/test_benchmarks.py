@@ -36,6 +36,7 @@ def test_every_timed_method_moves_downhill_on_the_manifold():
         assert stepper.violation() < 1e-4, name
 
 
+@pytest.mark.slow
 def test_auto_runs_every_problem(tmp_path):
     auto_main(["--quick", "--out", str(tmp_path / "auto.json")])
     results = json.loads((tmp_path / "auto.json").read_text())

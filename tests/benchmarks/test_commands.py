@@ -16,6 +16,7 @@ def read(directory):
     return json.loads((directory / "results.json").read_text())["tasks"]
 
 
+@pytest.mark.slow
 def test_every_quick_command_runs_and_the_report_is_written_from_them(tmp_path):
     for name, paper in PAPERS.items():
         command.main(paper, ["--quick", "--out", str(tmp_path / name)])

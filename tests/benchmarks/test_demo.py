@@ -106,6 +106,7 @@ def test_the_demo_trains_a_network_if_there_are_labels(quick, tmp_path, capsys):
     assert all(float(row.split()[-1]) < 1e-4 for row in rows)
 
 
+@pytest.mark.slow
 def test_solve_and_its_peers_reach_the_same_objectives(quick, capsys):
     solve.main(quick)
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]

@@ -15,6 +15,7 @@ from benchmarks.networks.methods import METHODS, methods_of
 from benchmarks.networks.task import hold_out, holders
 from benchmarks.networks.tasks import TASKS, adapters, digits
 from benchmarks.networks.training import Run, distance
+from tests.marks import slow
 
 mnist = functools.cache(digits.mnist)
 STEPS = {"lr": 0.01, "adam_lr": 0.01}
@@ -35,7 +36,7 @@ def begin(task, method, **settings):
     return Run(quick(task), METHODS[method], {**steps, **settings}, 0, 0, "cpu")
 
 
-@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize("name", [name if name == "spd" else slow(name) for name in TASKS])
 def test_a_quick_run_reaches_the_page(name, tmp_path, monkeypatch):
     monkeypatch.setattr(study, "EVALUATIONS", 2)
     monkeypatch.setattr(sparse, "VARIANTS", {m: v[2:4] for m, v in sparse.VARIANTS.items()})
@@ -86,6 +87,7 @@ def test_the_page_shows_the_committed_results():
 
 
 @pytest.mark.parametrize("module", ["benchmarks.deep", "benchmarks.deep.report"])
+@pytest.mark.slow
 def test_the_earlier_commands_remain(module):
     done = subprocess.run([sys.executable, "-m", module, "-h"], capture_output=True, text=True)
     assert done.returncode == 0 and ("--task" in done.stdout or "--results" in done.stdout)

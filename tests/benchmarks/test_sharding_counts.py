@@ -5,9 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_the_manual_has_the_counts_of_the_large_model():
     printed = subprocess.run(
         [sys.executable, "-m", "benchmarks.sharding", "--only", "large"],

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import rsto_torch as rsto
 from rsto_torch._precision import full_precision
 from tests.manifolds.cases import GRASSMANN, ROTATION, SPD, STIEFEL, Case, close, label
-from tests.versions import since
+from tests.marks import since
 
 CUDA, CPU = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
 new_switches = since("2.9", "a precision switch for each backend")

@@ -8,7 +8,7 @@ import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.manifolds.cases import GRASSMANN, SPD, STIEFEL, close, is_spd, label, orthonormality
 from tests.manifolds.optimizers import NAMES, build, closure_of
-from tests.versions import since
+from tests.marks import since
 
 MODES = ["raise", "skip", "ignore"]
 

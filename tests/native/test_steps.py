@@ -11,8 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
+from tests.marks import since
 from tests.optim.kit import ALL, PAIRED, Run, assert_same, build, through_a_file
-from tests.versions import since
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:RiemannianMuon found no"),

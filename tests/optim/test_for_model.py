@@ -9,8 +9,8 @@ from torch import nn
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
+from tests.marks import since
 from tests.optim.kit import assert_same, cnn, drift, images, through_a_file
-from tests.versions import since
 
 KINDS = ["RSRM", "one_pass", "RSVRG", "RSPIDER", "RProxSPB", "RiemannianMuon"]
 every_kind = pytest.mark.parametrize("kind", KINDS)

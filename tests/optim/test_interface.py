@@ -8,6 +8,7 @@ from torch import nn
 from torch.optim import lr_scheduler as schedulers
 
 import rsto_torch as rsto
+from tests.marks import filters_before
 from tests.optim.kit import ALL, PAIRED, REFRESHING, Run, assert_same, build, cnn, drift
 
 RSRMS = ("RSRM", "one_pass")
@@ -37,7 +38,8 @@ def test_no_scheduler_is_left_out():
     assert set(schedulers.__all__) - set(SCHEDULERS) == {"LRScheduler"}
 
 
-@pytest.mark.filterwarnings("error", "ignore:The epoch parameter")  # of torch 2.8's SequentialLR
+# An older torch's SequentialLR warns about its own call.
+@pytest.mark.filterwarnings("error", *filters_before("2.13", "ignore:The epoch parameter"))
 @pytest.mark.parametrize("name", [name for name in ALL if name != "RiemannianMuon"])
 def test_every_scheduler_sets_the_step(name):
     """A slope of 1 makes every estimate, and Adam's and RASA's scale, equal to 1."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.versions import since
+from tests.marks import since
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)

@@ -49,6 +49,7 @@ def execute(tmp_path_factory):
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook(path, execute):
     assert path.stat().st_size < 100_000
     outputs = execute(nbformat.read(path, 4), CHECKS[path.stem])

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.marks import slow
+
 ROOT = Path(__file__).parents[2]
 CHECK = """
 import sys, pathlib, torch, rsto_torch
@@ -63,7 +65,7 @@ def install_and_run(requirement, source, directory, way="fused"):
     run(sys.executable, "-c", example + CHECK, site, way, cwd=directory, PYTHONPATH=str(site))
 
 
-@pytest.mark.parametrize("way", ["fused", "eager"])
+@pytest.mark.parametrize("way", ["fused", slow("eager")])
 def test_a_wheel(tmp_path, way):
     """The eager one is built where there is no compiler."""
     source = tmp_path / "source"
@@ -80,6 +82,7 @@ def test_a_wheel(tmp_path, way):
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")
+@pytest.mark.slow
 def test_from_git(tmp_path):
     source = tmp_path / "source"
     run("git", "clone", "--quiet", ROOT, source, cwd=tmp_path)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.marks import slow
 from tests.optim.distributed.sharded import CHECKS
 
 #: Checks on each number of ranks: steps, checkpoints, models, a NaN and the traffic.
@@ -19,7 +20,7 @@ SOME = (
 )
 
 
-@pytest.mark.parametrize("pattern", [SOME, "."], ids=["some", "all"])
+@pytest.mark.parametrize("pattern", [SOME, slow(".")], ids=["some", "all"])
 def test_every_check_passes_on_every_rank(pattern, tmp_path):
     chosen = {label: check for label, check in CHECKS.items() if re.search(pattern, label)}
     with subprocess.Popen(

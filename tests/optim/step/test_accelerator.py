@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 import rsto_torch as rsto
 from tests.manifolds.cases import orthonormality
 from tests.manifolds.optimizers import NAMES, PAIRED, build, closure_of
-from tests.versions import since
+from tests.marks import since
 
 DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available()]
 METHODS = [

@@ -1,6 +1,7 @@
 """``capturable=True``: no read, fixed addresses, a select for the verdict, and one graph."""
 
 import copy
+import itertools
 
 import pytest
 import torch
@@ -10,10 +11,10 @@ from torch.overrides import TorchFunctionMode
 
 import rsto_torch as rsto
 from rsto_torch.optim._hosts.internals import no_dispatch
+from tests.marks import since, slow
 from tests.optim.kit import ALL, PAIRED, SINGLE, Run, assert_same, build, drift, through_a_file
 from tests.optim.step.test_accelerator import Operations
 from tests.optim.step.test_contract import identities
-from tests.versions import since
 
 METHODS = [
     *((name, {}) for name in ALL),
@@ -25,6 +26,15 @@ METHODS = [
 ]
 every_method = pytest.mark.parametrize(("name", "options"), METHODS, ids=str)
 compiles = since("2.13", "a compiled step")
+
+
+def costly_ones_slow(cases):
+    """Tracing a proximal or an automatic step takes long. RSVRG's stands for them in CI."""
+
+    def costly(name, options):
+        return "Prox" in name or (name != "RSVRG" and options.get("lr") == "auto")
+
+    return [slow(*case) if costly(*case) else case for case in cases]
 
 
 def capturable(name, on_nonfinite="skip", **options):
@@ -123,7 +133,7 @@ class Unguarded(TorchFunctionMode):
         return same.get(name, function)(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize(("name", "options"), METHODS[:-1], ids=str)
+@pytest.mark.parametrize(("name", "options"), costly_ones_slow(METHODS[:-1]), ids=str)
 def test_a_step_reads_nothing_and_stays_on_a_fake_gpu(name, options):
     """Fake tensors have no values, so any read would raise."""
     models = mixed("cpu", "Prox" in name)
@@ -174,7 +184,7 @@ def train(run, step, steps):
 
 
 @pytest.mark.filterwarnings("ignore:Detected call of `lr_scheduler.step")
-@pytest.mark.parametrize("name", SINGLE)
+@pytest.mark.parametrize("name", [slow(name) if "Prox" in name else name for name in SINGLE])
 @compiles
 def test_one_graph_whatever_the_count_and_the_lr(name, graphs):
     run, expected = capturable(name), plain(name, on_nonfinite="skip")
@@ -196,7 +206,24 @@ def test_an_edited_option_is_not_ignored_by_a_compiled_step(graphs):
     assert_same(run.state()["model"], expected.state()["model"], 1e-11)
 
 
-@pytest.mark.filterwarnings("ignore:Detected call of `lr_scheduler.step")
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["RSGD", "RSVRG"])
+@pytest.mark.parametrize("first", [False, True])
+@compiles
+def test_capturable_may_be_switched_after_compiling(name, first, graphs):
+    run = Run(name, capturable=first, on_nonfinite="skip", dtype=torch.float64)
+    step, counts = torch.compile(run.optimizer.step, backend=graphs[1]), {}
+    for wanted in (first, not first):
+        for group in run.optimizer.param_groups:
+            group["capturable"] = wanted
+        before = len(graphs[0])
+        for _ in range(3):
+            step(run.closure)
+        counts[wanted] = len(graphs[0]) - before
+    assert counts[True] > counts[False] == 0
+    assert_same(run.state()["model"], plain(name).train(6).state()["model"], 1e-11)
+
+
 @pytest.mark.parametrize("fullgraph", [False, True])
 def test_an_older_torch_refuses_to_compile_the_step(fullgraph, graphs, monkeypatch):
     run = capturable("RiemannianAdam").train(1)
@@ -208,6 +235,8 @@ def test_an_older_torch_refuses_to_compile_the_step(fullgraph, graphs, monkeypat
     assert_same(run.state(), before)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Detected call of `lr_scheduler.step")
 @compiles
 def test_inductor_compiles_the_step():
     torch.compiler.reset()
@@ -217,8 +246,9 @@ def test_inductor_compiles_the_step():
     assert_same(found, train(expected, expected.optimizer.step, 5), 1e-11)
 
 
-@pytest.mark.parametrize("name", PAIRED)
-@pytest.mark.parametrize("options", [{}, {"lr": "auto"}], ids=str)
+@pytest.mark.parametrize(
+    ("name", "options"), costly_ones_slow(itertools.product(PAIRED, [{}, {"lr": "auto"}])), ids=str
+)
 @compiles
 def test_a_two_gradient_update_is_compiled_around_its_closure(name, options, graphs):
     run = capturable(name, **options)

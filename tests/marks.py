@@ -1,0 +1,19 @@
+"""Marks for what CI has no time for, and for what an older torch lacks."""
+
+import pytest
+import torch
+
+
+def slow(*values):
+    """A case that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def since(version, what):
+    """With the torch of CI, no test skips by this."""
+    return pytest.mark.skipif(torch.__version__ < version, reason=f"{what}: torch {version}")
+
+
+def filters_before(version, *filters):
+    """Warning filters that only an older torch needs."""
+    return filters if torch.__version__ < version else ()
