@@ -35,12 +35,11 @@ class full_precision:
             if known and torch.is_autocast_enabled(kind):
                 torch.set_autocast_enabled(kind, False)
                 self._autocast.append(kind)
-            if _read is None:
-                if (setting := torch.get_float32_matmul_precision()) != "highest":
-                    self._legacy = setting
-                    torch.set_float32_matmul_precision("highest")
-            elif kind in _NAMES and _read(_NAMES[kind], "matmul") not in ("none", "ieee"):
+            if _read and kind in _NAMES and _read(_NAMES[kind], "matmul") not in ("none", "ieee"):
                 self._switch_off(kind)
+        if not _read and (setting := torch.get_float32_matmul_precision()) != "highest":
+            self._legacy = setting
+            torch.set_float32_matmul_precision("highest")
 
     def _switch_off(self, kind: str) -> None:
         """torch's old getters raise unless its old switch agrees with the new ones.

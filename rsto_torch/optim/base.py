@@ -64,7 +64,9 @@ class RiemannianOptimizer(OptimizerInterface):
             The closure's loss at the point where the step began.
         """
         if torch.compiler.is_compiling():
-            return self._traced_step(closure, full_closure)
+            from rsto_torch.optim._step import graph
+
+            return graph.step(self, closure, full_closure)
         return self._step(closure, full_closure)
 
     def _step(self, closure: Closure | None, full_closure: Closure | None) -> Any:
@@ -188,12 +190,6 @@ class RiemannianOptimizer(OptimizerInterface):
         if step.readings:
             self._progress.update(self._advance([], step.refresh is not None))
         step.plan.edits.vouch()
-
-    def _traced_step(self, closure: Closure | None, full_closure: Closure | None) -> Any:
-        """What ``torch.compile`` sees. Only a capturable step is compiled, and not its closure."""
-        from rsto_torch.optim._step import graph
-
-        return graph.step(self, closure, full_closure)
 
     _uncompiled_step = internals.uncompiled(_step)
 
