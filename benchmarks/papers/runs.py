@@ -28,7 +28,7 @@ class Task:
     A figure at or under ``floor`` is rounding, and ends the run. ``floor=0`` marks a figure whose
     least value is unknown. ``step`` is where the search for a step size begins. ``original`` is the
     paper's set-up, and the task ``counts`` towards a verdict if it has that size. ``gradient`` is a
-    faster way to a batch's loss and gradient than autograd.
+    faster way than autograd to a batch's loss and gradient, on the CPU.
     """
 
     name: str
@@ -84,11 +84,12 @@ class Run(Meter):
         picked = isinstance(data, Tensor) and isinstance(rows, Tensor) and data.is_cpu
         batch = data.index_select(0, rows) if picked else data[rows]  # the first is faster
         size = len(batch) if isinstance(batch, Tensor) else len(batch.counts)
+        gradient = self.task.gradient if self.parameters[0].is_cpu else None
 
         def evaluate() -> Tensor:
             self.charge(size)
-            if self.task.gradient:
-                loss = self.task.gradient(self.model, batch)
+            if gradient:
+                loss = gradient(self.model, batch)
             else:
                 (loss := self.model(batch)).backward()
             if self.extra:

@@ -49,7 +49,7 @@ def pca(name: str, samples: Tensor, rank: int, manifold: Any = None, **budget: A
         return explained - (covariance @ model.basis * model.basis).sum().item()
 
     build = _drawn(problems.PCA, samples, samples.shape[1], rank, default=manifold)
-    budget.update(gradient=gradients.pca if samples.is_cpu else None)
+    budget.update(gradient=gradients.pca)
     return Task(name, description, samples, build, gap, GAP, 1e-13, **budget)
 
 
@@ -63,7 +63,7 @@ def sparse_pca(name: str, samples: Tensor, rank: int, mu: float, **budget: Any) 
         return (covariance.trace() - explained + model.penalty(model.basis)).item()
 
     build = _drawn(problems.SparsePCA, samples, samples.shape[1], rank, mu)
-    budget.update(gradient=gradients.pca if samples.is_cpu else None)
+    budget.update(gradient=gradients.pca)
     return Task(name, description, samples, build, objective, "objective", 0, **budget)
 
 
@@ -76,7 +76,7 @@ def ica(name: str, matrices: Tensor, **budget: Any) -> Task:
 
     build = _drawn(problems.JointDiagonalization, matrices, size)
     description = f"{count} matrices, {size} × {size}"
-    budget.update(gradient=gradients.ica if matrices.is_cpu else None)
+    budget.update(gradient=gradients.ica)
     return Task(name, description, matrices, build, rest, "off-diagonal share", 0, **budget)
 
 
@@ -103,7 +103,7 @@ def centroid(name: str, matrices: Tensor, default: Any = None, **budget: Any) ->
 
     description, facts = f"{count} matrices, {size} × {size}", {"solution": solution}
     budget.update(facts=facts | budget.get("facts", {}))
-    budget.update(gradient=gradients.centroid if matrices.is_cpu else None)
+    budget.update(gradient=gradients.centroid)
     return Task(name, description, matrices, build, gap, GAP, 1e-12, **budget)
 
 
@@ -191,8 +191,7 @@ def robust_completion(name: str, train: ObservedMatrix, rank: int, mu: float, **
 def _completion_gradient(train: ObservedMatrix, rank: int) -> Any:
     """The dense form pays only where many entries are known."""
     full = len(train.values) >= 0.05 * train.shape[0] * train.shape[1]
-    fits = train.values.is_cpu and full and train[:].counts.min() > rank
-    return gradients.completion if fits else None
+    return gradients.completion if full and train[:].counts.min() > rank else None
 
 
 def _completion_step(train: ObservedMatrix) -> float:

@@ -122,13 +122,14 @@ def notes(study: Study) -> dict[str, Any]:
         return {}
     errors = wang_studies.estimator_errors(study, [*PROXIMAL, "RSRM prox"])
     ours, theirs = (statistics.median(errors[name]) for name in ("R-ProxSPB", "R-ProxSGD"))
+    sparsity = wang_studies.sparsity(study)
     found = {
         "variance": (ours < theirs, f"median {ours:.1e} against {theirs:.1e}"),
-        "sparsity": wang_studies.sparsity(study),
+        "sparsity": sparsity,
     }
     if "shape" in study.task.facts:
         wang_studies.loadings(study)
-        found.update(errors=errors, dictionary=wang_studies.against_scikit_learn(study))
+        found.update(errors=errors, dictionary=wang_studies.against_scikit_learn(study, sparsity))
     return found
 
 

@@ -57,15 +57,15 @@ def sparsity(study: Study) -> tuple[int, float]:
     return _measure(basis.detach().cpu().numpy(), samples.T @ samples)
 
 
-def against_scikit_learn(study: Study) -> Note:
-    """R-ProxSPB beside the sparsest fit of scikit-learn that explains as much variance.
+def against_scikit_learn(study: Study, ours: tuple[int, float]) -> Note:
+    """R-ProxSPB's `sparsity` beside scikit-learn's sparsest fit that explains as much variance.
 
     ``MiniBatchSparsePCA`` is online dictionary learning, and stands in for SPAMS. Its penalty is
     found by bisection.
     """
     samples = study.task.data.cpu().numpy()
     covariance, part = samples.T @ samples, samples[:: len(samples) // 500 + 1]
-    ours, rank, fits = sparsity(study), study.model("R-ProxSPB").basis.shape[1], []
+    rank, fits = study.model("R-ProxSPB").basis.shape[1], []
     high = float(np.linalg.norm(part, axis=0).max())
     low = high / 64
     for _ in range(study.source.size(7, quick=1)):
