@@ -2,9 +2,10 @@
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor, nn
 
-from rsto_torch.problems.observed import Entries
+from rsto_torch.problems.observed import Entries, ObservedMatrix
 
 
 def _found(parameter: Tensor, gradient: np.ndarray, loss: float) -> Tensor:
@@ -51,3 +52,36 @@ def completion(model: nn.Module, batch: Entries) -> Tensor:
     misses *= known
     misses -= samples
     return _found(model.basis, misses.T @ (weights * (2 / count)), np.vdot(misses, misses) / count)
+
+
+class RobustByEntries:
+    """For ``RobustCompletion`` on batches of known entries, with coefficients that fit them all."""
+
+    def __init__(self, known: ObservedMatrix) -> None:
+        self._rows, self._values = known.rows.numpy().astype(np.int32), known.values.numpy()
+        places = self._rows, known.columns.numpy().astype(np.int32)
+        self._pattern = csr_array((np.ones(len(self._rows)), places), known.shape)
+
+    def _fit(self, model: nn.Module) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The basis, the entries less their outliers, and each sample's target and coefficients."""
+        basis, pattern = model.basis.detach().cpu().numpy(), self._pattern
+        cleaned, rank = self._values - model.outliers.detach().cpu().numpy(), basis.shape[1]
+        targets = csr_array((cleaned, pattern.indices, pattern.indptr), pattern.shape) @ basis
+        grams = pattern @ np.einsum("ij,ik->ijk", basis, basis).reshape(len(basis), -1)
+        inverses = np.linalg.pinv(grams.reshape(-1, rank, rank), hermitian=True)
+        return basis, cleaned, targets, np.einsum("ijk,ik->ij", inverses, targets)
+
+    def loss(self, model: nn.Module) -> float:
+        """The smooth loss on all entries."""
+        _, cleaned, targets, weights = self._fit(model)
+        return float(np.vdot(cleaned, cleaned) - np.vdot(targets, weights)) / (2 * len(weights))
+
+    def __call__(self, model: nn.Module, batch: Tensor) -> Tensor:
+        (basis, cleaned, _, weights), places = self._fit(model), batch.numpy()
+        scale, columns = len(cleaned) / (len(weights) * len(places)), self._pattern.indices[places]
+        weights = weights.T.take(self._rows[places], 1)
+        misses = np.einsum("ji,ji->i", basis.T.take(columns, 1), weights) - cleaned[places]
+        pulls = scale * misses
+        model.outliers.grad = torch.from_numpy(np.bincount(places, pulls, len(cleaned)))
+        gradient = np.stack([np.bincount(columns, pulls * each, len(basis)) for each in weights], 1)
+        return _found(model.basis, gradient, np.vdot(pulls, misses) / 2)

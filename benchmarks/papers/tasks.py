@@ -175,6 +175,7 @@ def robust_completion(name: str, train: ObservedMatrix, rank: int, mu: float, **
     """Robust completion on batches of entries, with the whole objective as its figure."""
     description = f"{_sizes(train, rank)}, {len(train.values)} known, μ = {mu}"
     on_cpu, everything = moved(train, torch.device("cpu")), train[:]
+    closed_form = gradients.RobustByEntries(on_cpu)
 
     def build(generator: torch.Generator, manifold: Any = None) -> nn.Module:
         model = _ByEntries(on_cpu, rank, mu, manifold=manifold, generator=generator)
@@ -182,9 +183,9 @@ def robust_completion(name: str, train: ObservedMatrix, rank: int, mu: float, **
         return model.to(train.values.device)
 
     def objective(model: nn.Module) -> float:
-        return (model(everything.positions) + model.penalty(model.outliers)).item()
+        return closed_form.loss(model) + model.penalty(model.outliers).item()
 
-    more.update(step=_completion_step(train))
+    more.update(step=_completion_step(train), gradient=closed_form)
     return Task(name, description, everything.positions, build, objective, "objective", 0, **more)
 
 

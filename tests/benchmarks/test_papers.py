@@ -77,6 +77,16 @@ def test_the_gradients_in_closed_form_are_autograds(make):
     torch.testing.assert_close(parameter.grad, expected)
 
 
+def test_so_are_both_gradients_of_robust_completion():
+    task = tasks.robust_completion("", recipes.observe(SAMPLES, 0.7), 2, 0.05)
+    model = Run(task, 0).model
+    torch.nn.init.normal_(model.outliers)
+    loss = model(batch := torch.tensor([30, 0, 30, 77, 78]))
+    expected = torch.autograd.grad(loss, (model.basis, model.outliers))
+    torch.testing.assert_close(task.gradient(model, batch), loss.detach())
+    torch.testing.assert_close((model.basis.grad, model.outliers.grad), expected)
+
+
 def test_the_subgradient_method_sees_the_penalty():
     run = Run(tasks.sparse_pca("", SAMPLES, 2, 0.3), 0)
     wang.sparse_subgrad(run, 0.1)
