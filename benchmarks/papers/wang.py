@@ -57,7 +57,7 @@ def video(source: Source) -> list[Task]:
         raise DataError(f"x has shape {frames.shape}; give grey frames as (frames, height, width).")
     pixels = recipes.unit_range(frames)
     known = tasks.moved(recipes.with_outliers(recipes.observe(pixels, 0.5), 0.05), source.device)
-    facts = {"frames": pixels.view(frames.shape), "known": known}
+    facts = {"frames": pixels.view(frames.shape), "known": known, "refinements": 1}
     budget = {"batch": max(len(known.values) // 10, 1), "period": 5, "facts": facts}
     task = partial(tasks.robust_completion, train=known, rank=2, mu=0.05, **budget)
     paper = {"original": "two I2R videos, of sizes not given; 4 passes", "counts": True}
