@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -28,16 +29,18 @@ PATIENCE = 5  # ManPG is stopped at this multiple of our time
 
 #: A row's seconds, and the relative gap that was reached.
 Outcome = tuple[float, float]
+Timed = Callable[[], Outcome]
 
 
-def _loosest(call: Callable[[float], Tensor], gap: Callable[[Tensor], float]) -> Outcome:
-    for tolerance in TOLERANCES:
+def _loosest(call: Callable[[float], Tensor], gap: Callable[[Tensor], float]) -> Timed:
+    tolerance = next((t for t in TOLERANCES[:-1] if gap(call(t)) <= TARGET), TOLERANCES[-1])
+
+    def timed() -> Outcome:
         start = time.perf_counter()
         point = call(tolerance)
-        outcome = time.perf_counter() - start, gap(point)
-        if outcome[1] <= TARGET:
-            break
-    return outcome
+        return time.perf_counter() - start, gap(point)
+
+    return timed
 
 
 def _ours(make: Callable[[], nn.Module], data: Tensor, tolerance: float) -> Tensor:
@@ -55,13 +58,13 @@ def _gap(make: Callable[[], nn.Module], data: Tensor, best: Tensor) -> Callable[
     return lambda point: (value(point) - least) / abs(least)
 
 
-def _pca(samples: Tensor) -> tuple[Outcome, Outcome]:
+def _pca(samples: Tensor) -> tuple[Timed, Timed]:
     task = Task(samples, 1, 1)
     ours = _loosest(partial(_ours, partial(task.model, 0), samples), task.score)
-    return ours, with_pymanopt(task, "TrustRegions", 0)[1:]
+    return ours, lambda: with_pymanopt(task, "TrustRegions", 0)[1:]
 
 
-def _centroid(matrices: Tensor) -> tuple[Outcome, Outcome]:
+def _centroid(matrices: Tensor) -> tuple[Timed, Timed]:
     def theirs(tolerance: float) -> Tensor:
         return torch.from_numpy(mean_riemann(matrices.numpy(), tol=tolerance))
 
@@ -70,7 +73,7 @@ def _centroid(matrices: Tensor) -> tuple[Outcome, Outcome]:
     return _loosest(partial(_ours, make, matrices), gap), _loosest(theirs, gap)
 
 
-def _diagonalization(matrices: Tensor) -> tuple[Outcome, Outcome]:
+def _diagonalization(matrices: Tensor) -> tuple[Timed, Timed]:
     def theirs(tolerance: float) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(rjd(matrices.numpy(), eps=tolerance)[0]))
 
@@ -82,26 +85,33 @@ def _diagonalization(matrices: Tensor) -> tuple[Outcome, Outcome]:
     return _loosest(partial(_ours, make, matrices), gap), _loosest(theirs, gap)
 
 
-def _sparse(samples: Tensor) -> tuple[Outcome, Outcome]:
+def _sparse(samples: Tensor) -> tuple[Timed, Timed]:
     """With local minima there is no least objective, so the gap is to our own end."""
     task = paper_tasks.sparse_pca("", samples, RANK, MU, passes=math.inf)
-    problem, start = runs.Run(task, 0).model, time.perf_counter()
-    rsto.solve(problem, samples, tol=1e-4, max_passes=MOST_PASSES, progress=False)
-    ours, level = time.perf_counter() - start, task.figure(problem)
-    # Its step is one over the Lipschitz constant, as its authors advise. That is not timed.
+    # ManPG's step is one over the Lipschitz constant, as its authors advise. That is not timed.
     step = 0.5 / torch.linalg.eigvalsh(samples.T @ samples / len(samples))[-1].item()
-    run = runs.Run(task, 0)
-    points = follow(
-        baselines.manpg(run, step), run, lambda: task.figure(run.model) / level - 1, None, TARGET
-    )
-    for point in points:
-        if point.seconds > PATIENCE * ours:
-            break
-    return (ours, 0.0), point[1:]
+    seconds = level = math.nan
+
+    def ours() -> Outcome:
+        nonlocal seconds, level
+        problem, start = runs.Run(task, 0).model, time.perf_counter()
+        rsto.solve(problem, samples, tol=1e-4, max_passes=MOST_PASSES, progress=False)
+        seconds, level = time.perf_counter() - start, task.figure(problem)
+        return seconds, 0.0
+
+    def theirs() -> Outcome:
+        run = runs.Run(task, 0)
+        steps = baselines.manpg(run, step, TOLERANCES[-1])
+        for point in follow(steps, run, lambda: task.figure(run.model) / level - 1, None, TARGET):
+            if point.seconds > PATIENCE * seconds:
+                break
+        return point[1:]
+
+    return ours, theirs
 
 
-def rows(images: Tensor, sizes: Sequence[int]) -> Iterator[list[str]]:
-    """Each problem at each size."""
+def rows(images: Tensor, sizes: Sequence[int], rounds: int) -> Iterator[list[str]]:
+    """Each problem at each size. The two solvers take turns, and each has its median round."""
     yield ["problem", "samples", "`solve`, s", "gap", "peer", "its s", "gap", "speed-up"]
     cases = [
         ("PCA", "pymanopt's trust regions", _pca, lambda n: images[:n]),
@@ -115,7 +125,9 @@ def rows(images: Tensor, sizes: Sequence[int]) -> Iterator[list[str]]:
         ),
     ]
     for (name, peer, compare, make), size in itertools.product(cases, sizes):
-        ours, theirs = compare(data := make(size))
+        pair = compare(data := make(size))
+        found = [[timed() for timed in pair] for _ in range(rounds)]
+        ours, theirs = map(statistics.median_low, zip(*found, strict=True))
         cells = [text for s, gap in (ours, theirs) for text in (f"{s:.2f}", f"{max(gap, 0):.0e}")]
         bound = "" if theirs[1] <= TARGET else "over "
         yield [
@@ -133,7 +145,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = tasks.parser("solve", __doc__)
     options = parser.parse_args(arguments)
     images = tasks.load(parser, options).samples
-    show(rows(images[:, 300:330], [60]) if options.quick else rows(images, [5_000, 50_000]))
+    show(rows(images[:, 300:330], [60], 1) if options.quick else rows(images, [5_000, 50_000], 3))
 
 
 if __name__ == "__main__":

@@ -46,15 +46,18 @@ def steepest_descent(run: Run, lr: float) -> Iterator[None]:
         yield
 
 
-def manpg(run: Run, lr: float) -> Iterator[None]:
-    """ManPG: the full gradient's proximal direction at step ``lr``, halved until F falls enough."""
+def manpg(run: Run, lr: float, tol: float = 1e-4) -> Iterator[None]:
+    """ManPG: the full gradient's proximal direction at step ``lr``, halved until F falls enough.
+
+    It ends when the direction's root mean square, over ``lr``, is under ``tol``.
+    """
     (parameter,), full, penalty = run.parameters, run.full(), run.model.penalty
     point, polar, multiplier = parameter.detach(), rsto.Stiefel(retraction="polar"), None
     loss, euclidean = _evaluate(parameter, point, full)
     while True:
         result = rsto.tangent_prox(point, euclidean, lr, penalty, warm_start=multiplier)
         length, multiplier = result.direction.square().sum().item(), result.multiplier
-        if length / lr**2 < 1e-8 * point.numel():
+        if length / lr**2 < tol**2 * point.numel():
             return
         objective, share = loss + penalty(point).item(), 1.0
         while True:
