@@ -1,6 +1,7 @@
 """lr="auto": it converges untuned, has no scale, and survives what it cannot measure."""
 
 import copy
+import functools
 import warnings
 
 import numpy as np
@@ -230,10 +231,10 @@ def test_centroid_of_commuting_matrices_is_their_geometric_mean(method):
     torch.testing.assert_close(problem.centroid.detach(), logs.mean(0).exp().diag())
 
 
-@pytest.mark.parametrize("precision", ["float32", "autocast", "bfloat16"])
-@pytest.mark.parametrize("method", ALL)
-def test_does_not_collapse_on_a_relu_network(method, precision):
-    warnings.filterwarnings("ignore", "lr=.auto. cannot measure")  # true at kinks
+@functools.cache
+def relu_network(method, precision, **options):
+    """The loss at the end of a run, from log 2 = 0.69, and its steps."""
+    torch.manual_seed(0)
     x = data(torch.float32)
     y = (x[:, 0] * x[:, 1] > 0).long()
     model = nn.Sequential(rsto.nn.OrthogonalLinear(12, 32), nn.ReLU(), nn.Linear(32, 2))
@@ -245,9 +246,27 @@ def test_does_not_collapse_on_a_relu_network(method, precision):
             return nn.functional.cross_entropy(model(batch[0]).float(), batch[1])
 
     batches = list(zip(x.split(40), y.split(40), strict=True))
-    steps = train(build(method, model.parameters(), loss_fn, batches), loss_fn, batches, 30)
-    assert steps[-50:].median() > 0.2 * steps[10:50].median()
-    assert loss_fn((x, y)) < 0.45  # from log 2 = 0.69
+    optimizer, steps = build(method, model.parameters(), loss_fn, batches, **options), None
+    if options:
+        for batch in 30 * batches:
+            optimizer.step(lambda: loss_fn(batch).backward())
+    else:
+        steps = train(optimizer, loss_fn, batches, 30)
+    return loss_fn((x, y)).item(), steps
+
+
+@pytest.mark.parametrize("precision", ["float32", "autocast", "bfloat16"])
+@pytest.mark.parametrize("method", ALL)
+def test_does_not_collapse_on_a_relu_network(method, precision):
+    """A collapse cuts the step about fifteenfold, from 0.7, and the control is given that step.
+
+    Rounding differs between CPUs, and moves a loss by about 0.03. A collapse moves it by over 0.2.
+    """
+    warnings.filterwarnings("ignore", "lr=.auto. cannot measure")  # true at kinks
+    collapsed = 0.05
+    loss, steps = relu_network(method, precision)
+    assert steps[150:].median() > 2.5 * collapsed
+    assert loss < 0.8 * relu_network(method, "float32", lr=collapsed)[0]
 
 
 @pytest.mark.parametrize("method", ALL)
