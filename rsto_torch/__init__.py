@@ -28,7 +28,7 @@ from rsto_torch.parameters import (
     StiefelParameter,
 )
 from rsto_torch.prox import L1, L21, Penalty, tangent_prox
-from rsto_torch.solving import solve
+from rsto_torch.solving import minimize, solve
 from rsto_torch.sparsity import sparsify
 
 __all__ = [
@@ -62,6 +62,7 @@ __all__ = [
     "constrain",
     "constraints",
     "full_pass",
+    "minimize",
     "nn",
     "problems",
     "reproject",

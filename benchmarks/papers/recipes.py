@@ -36,6 +36,16 @@ def sparse_images(count: int, side: int = 12, seed: int = 0) -> np.ndarray:
     return (images + random.standard_normal(images.shape) / 2).clip(-2, 2)
 
 
+def census(count: int = 1000, seed: int = 0) -> Tensor:
+    """For PCA in mixed units, centred: income, age, schooling, children, a flag and height."""
+    random = np.random.default_rng(seed)
+    normal = random.normal([5e4, 40, 13, 1.7], [3e4, 12, 3, 0.1], (count, 4))
+    table = np.c_[
+        normal[:, :3], random.poisson(1.5, count), random.integers(2, size=count), normal[:, 3]
+    ]
+    return torch.from_numpy(table - table.mean(0))
+
+
 def spd_matrices(count: int, size: int, condition: float = 20.0, seed: int = 0) -> Tensor:
     """For the centroid: matrices with random eigenvectors and the given condition number."""
     random = np.random.default_rng(seed)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from rsto_torch._arrays import as_tensor
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype, full_precision
 from rsto_torch.manifolds._linalg import in_double, real_product
@@ -199,7 +200,7 @@ class MatrixManifold(NativeManifold):
         self, points: Tensor, weights: Any, solve: Callable[[Tensor, Tensor], Tensor]
     ) -> Tensor:
         """Call ``solve(points, weights)`` on a float64 stack: (points, means, rows, columns)."""
-        weights = checked_weights(points, weights, self)
+        weights = checked_weights(points := as_tensor(points), weights, self)
         require_dtype(points, self)
         shape = tuple(points.shape[1:])
         layout = self._geometry(shape).layout(shape)

@@ -84,6 +84,9 @@ class FixedNormSpace(Space):
     def project(self, vector: Tensor) -> Tensor:
         return torch.addcmul(vector, self.point, self._radial(vector), value=-1)
 
+    def hessian(self, euclidean: Tensor, vector: Tensor, change: Tensor) -> Tensor:
+        return self.project(change - vector * self._radial(euclidean))
+
     def receive(self, carried: Tensor) -> Tensor:
         return self.project(carried)
 

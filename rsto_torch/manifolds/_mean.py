@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch._arrays import as_tensor
 from rsto_torch.manifolds._linalg import in_double, real_product
 from rsto_torch.manifolds._space import Route, Space
 
@@ -22,7 +23,10 @@ Logs = Callable[[Any], Tensor]
 def checked_weights(points: Tensor, weights: Any, manifold: Any) -> Tensor:
     """The weights in float64, with a sum of 1, once the points have the shape of a set."""
     if not isinstance(points, Tensor):
-        raise TypeError(f"points must be a tensor, not {type(points).__name__}. Use torch.stack.")
+        raise TypeError(
+            f"points must be a tensor or an array of numbers, not {type(points).__name__}. "
+            "Use torch.stack."
+        )
     if points.ndim <= manifold.ndim or not len(points):
         raise ValueError(
             f"points has shape {tuple(points.shape)}, but must hold one or more points of the "
@@ -31,7 +35,7 @@ def checked_weights(points: Tensor, weights: Any, manifold: Any) -> Tensor:
     manifold.assert_check_point(points[0])
     if weights is None:
         weights = torch.ones(len(points), device="cpu")
-    elif not isinstance(weights, Tensor):
+    elif not isinstance(weights := as_tensor(weights), Tensor):
         weights = torch.as_tensor(weights, dtype=torch.float64, device="cpu")
     if weights.is_complex() or weights.shape != points.shape[:1]:
         raise ValueError(

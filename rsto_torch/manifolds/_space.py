@@ -94,6 +94,11 @@ class Space:
         """The Riemannian gradient."""
         return self.project(euclidean)
 
+    def hessian(self, euclidean: Tensor, vector: Tensor, change: Tensor) -> Tensor:
+        """The Riemannian Hessian times a vector, along which the Euclidean gradient has this rate
+        of ``change``."""
+        return change
+
     def significant(self, euclidean: Tensor, noise: float) -> tuple[Tensor, Tensor | None]:
         """The Riemannian gradient, but zero where it is below ``noise`` times the Euclidean one.
 

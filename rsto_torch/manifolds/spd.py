@@ -43,6 +43,9 @@ class SPDSpace(MatrixSpace):
     def gradient(self, euclidean: Tensor) -> Tensor:
         return sym(torch.bmm(torch.bmm(self.factor.mT, euclidean), self.factor))
 
+    def hessian(self, euclidean: Tensor, vector: Tensor, change: Tensor) -> Tensor:
+        return self.gradient(change) + sym(vector @ self.gradient(euclidean))
+
     def significant(self, euclidean: Tensor, noise: float) -> tuple[Tensor, Tensor | None]:
         symmetric = sym(euclidean)
         kept = above_noise(self.block_squares(symmetric), self.block_squares(euclidean), noise**2)

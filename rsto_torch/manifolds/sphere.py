@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch._arrays import as_tensor
 from rsto_torch._precision import compute_dtype, full_precision
 from rsto_torch.manifolds._base import Check, NativeManifold, require_dtype
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace, Slices, slice_dots, unit_slices
@@ -186,7 +187,7 @@ class Sphere(NativeManifold):
 
     def mean(self, points: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
         """The Riemannian mean over the first dimension. Autograd does not track it."""
-        shares = checked_weights(points, weights, self)
+        shares = checked_weights(points := as_tensor(points), weights, self)
         require_dtype(points, self)
         axes = self._axes(points.ndim - 1, 1)
         with torch.no_grad(), full_precision([points.device.type]):

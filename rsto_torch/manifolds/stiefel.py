@@ -54,6 +54,10 @@ class StiefelSpace(MatrixSpace):
         small, factor = self.normal_part(vector)
         return add_times(vector, self.point, small, -factor, reuse=False)
 
+    def hessian(self, euclidean: Tensor, vector: Tensor, change: Tensor) -> Tensor:
+        small, factor = self.normal_part(euclidean)
+        return self.project(torch.baddbmm(change, vector, small, alpha=-factor))
+
     def receive(self, carried: Tensor) -> Tensor:
         return self.project(carried)
 

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from rsto_torch._arrays import as_tensor
 from rsto_torch._geoopt import geoopt
 from rsto_torch.manifolds import Grassmann
+from rsto_torch.manifolds._linalg import eye_like
 from rsto_torch.problems._common import check_batch, random_basis
 from rsto_torch.problems._huber import best_outliers
 from rsto_torch.problems.observed import Entries, ObservedMatrix
@@ -61,7 +63,7 @@ class LowRankCompletion(nn.Module):
 
     def _entries(self, batch: Entries | Tensor) -> Entries:
         if not isinstance(batch, Entries):
-            check_batch(batch, len(self.basis))
+            check_batch(batch := as_tensor(batch), len(self.basis))
             batch = ObservedMatrix.from_dense(batch)[:]
         if len(batch.counts) == 0:
             raise ValueError("A batch must have at least one sample; got none.")
@@ -72,9 +74,24 @@ class LowRankCompletion(nn.Module):
             )
         return batch._replace(values=batch.values.to(self.basis.dtype))
 
+    def _curvature(self, batch: Entries | Tensor) -> Tensor:
+        """What makes the loss's second derivatives exact. It is zero, and so is its gradient.
+
+        It is the gain of a Newton step on the coefficients, which `forward` holds fixed.
+        """
+        entries = self._entries(batch)
+        both = self._solve(entries, inverse=True)
+        coefficients, inverse = both[..., 0], both[..., 1:]
+        rows = torch.repeat_interleave(entries.counts)
+        design = self.basis.index_select(0, entries.columns)
+        errors = (1 - self.shrinkage) * (design * coefficients[rows]).sum(-1) - entries.values
+        slopes = (self.shrinkage * coefficients).index_add(0, rows, design * errors[:, None])
+        slopes = slopes - slopes.detach()
+        return -(slopes[:, None] @ inverse @ slopes[..., None]).mean()
+
     @torch.no_grad()
-    def _solve(self, entries: Entries) -> Tensor:
-        """Solve every sample's normal equations at once."""
+    def _solve(self, entries: Entries, inverse: bool = False) -> Tensor:
+        """Solve every sample's normal equations at once; beside each solution, their inverse."""
         basis, columns, rank = self.basis.detach(), entries.columns, self.basis.shape[1]
         if len(columns) < len(basis):
             basis, columns = basis[columns], torch.arange(len(columns), device=columns.device)
@@ -84,15 +101,19 @@ class LowRankCompletion(nn.Module):
         gram = bag(columns, outer, offsets, mode="sum").view(-1, rank, rank) * (1 - self.shrinkage)
         gram.diagonal(dim1=1, dim2=2).add_(self.shrinkage)
         target = bag(columns, basis, offsets, mode="sum", per_sample_weights=entries.values)
+        target = target[..., None]
+        if inverse:
+            target = torch.cat([target, eye_like(gram).expand_as(gram)], -1)
         factor, failed = torch.linalg.cholesky_ex(gram)
-        solution = torch.cholesky_solve(target[..., None], factor)
+        solution = torch.cholesky_solve(target, factor)
         # Rounding can let a singular matrix pass the factorisation, so count the entries too.
         singular = (failed != 0) | ((entries.counts < rank) & (self.shrinkage == 0))
         singular &= gram.isfinite().all(dim=(1, 2))
         if singular.any():
-            inverse = torch.linalg.pinv(gram[singular], hermitian=True)
-            solution[singular] = inverse @ target[singular][..., None]
-        return solution[..., 0]
+            solution[singular] = (
+                torch.linalg.pinv(gram[singular], hermitian=True) @ target[singular]
+            )
+        return solution if inverse else solution[..., 0]
 
 
 class RobustCompletion(LowRankCompletion):

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rsto_torch._arrays import as_tensor
+
 
 class Entries(NamedTuple):
     """The observed entries of a batch of rows, one row after another."""
@@ -27,6 +29,7 @@ class ObservedMatrix(torch.utils.data.Dataset[Entries]):
     def __init__(
         self, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     ) -> None:
+        rows, columns, values = map(as_tensor, (rows, columns, values))
         if not (rows.shape == columns.shape == values.shape and values.ndim == 1):
             shapes = [tuple(part.shape) for part in (rows, columns, values)]
             raise ValueError(f"rows, columns and values must be equally long vectors: {shapes}.")
@@ -50,8 +53,8 @@ class ObservedMatrix(torch.utils.data.Dataset[Entries]):
 
     @classmethod
     def from_dense(cls, matrix: Tensor) -> "ObservedMatrix":
-        """Read a (samples, features) tensor that has NaN at its unknown entries."""
-        if matrix.ndim != 2:
+        """Read a (samples, features) tensor, array or table that has NaN at its unknown entries."""
+        if (matrix := as_tensor(matrix)).ndim != 2:
             raise ValueError(f"The shape must be (samples, features); got {tuple(matrix.shape)}.")
         rows, columns = torch.where(~matrix.isnan())
         return cls(rows, columns, matrix[rows, columns], (matrix.shape[0], matrix.shape[1]))

@@ -8,6 +8,16 @@ from rsto_torch.manifolds import Grassmann, Stiefel
 from rsto_torch.problems._common import check_batch, random_basis
 from rsto_torch.prox import L1
 
+_CANCELLED = 1e-3  # a difference below this share of its terms has lost too many digits
+
+
+def _is_surely_above(first: Tensor, second: Tensor) -> bool:
+    """False where the answer would make a device wait, or cannot be read: under vmap, say."""
+    try:
+        return first.is_cpu and not torch.compiler.is_compiling() and bool(first > second)
+    except RuntimeError:
+        return False
+
 
 class PCA(nn.Module):
     """The mean of ``|x - U Uᵀ x|²`` over a batch of shape (samples, features).
@@ -32,10 +42,13 @@ class PCA(nn.Module):
     def forward(self, batch: Tensor) -> Tensor:
         """Return the batch's mean squared reconstruction error."""
         check_batch(batch, len(self.basis))
-        # Equal to the definition on the manifold, with one product in place of two.
         # BLAS is up to twice as fast, forward and backward, with the narrow factor in rows.
         scores = self.basis.T.contiguous() @ batch.T
-        return (batch.square().sum() - scores.square().sum()) / len(batch)
+        # On the manifold this equals the definition, with one product in place of two.
+        total = batch.square().sum()
+        if not _is_surely_above(error := total - scores.square().sum(), _CANCELLED * total):
+            error = (batch - scores.T @ self.basis.T).square().sum()
+        return error / len(batch)
 
 
 class SparsePCA(PCA):

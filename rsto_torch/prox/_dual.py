@@ -21,6 +21,7 @@ from rsto_torch.prox._penalties import (
     checked_prox,
     l1_move,
     l21_move,
+    prox_jacobian,
     shrinkage,
 )
 from rsto_torch.prox._symmetric import Triangle
@@ -169,28 +170,8 @@ class UserDual(Dual):
         return self.minus_x + self.inward(y)
 
     def linearised(self, z: Tensor) -> Linear:
-        z = self.outward(z)
-        given = getattr(self.penalty, "prox_jacobian", None)
-        if given is not None:
-            return lambda d: self.inward(given(z, self.step, self.outward(d)))
-        with torch.inference_mode(False), torch.enable_grad():
-            # Autograd cannot save tensors that were made in inference mode, but can save copies.
-            z = z.clone().requires_grad_()
-            step = self.step.clone() if isinstance(self.step, Tensor) else self.step
-            y = checked_prox(self.penalty, z, step)
-        if not y.requires_grad:
-            raise TypeError(
-                f"Autograd cannot differentiate {type(self.penalty).__name__}.prox. Write it in "
-                "torch operations, or add the method prox_jacobian(z, step, d)."
-            )
-
-        def apply(d: Tensor) -> Tensor:
-            # The Jacobian of a prox is symmetric, so a backward pass applies it. Autograd gives
-            # 0/0 on a group of zeros, where the true value is 0.
-            (image,) = torch.autograd.grad(y, z, self.outward(d), retain_graph=True)
-            return self.inward(image.nan_to_num(0, 0, 0))
-
-        return apply
+        apply = prox_jacobian(self.penalty, self.outward(z), self.step)
+        return lambda d: self.inward(apply(self.outward(d)))
 
     def jacobian(self, shift: Tensor, move: Tensor) -> tuple[Linear, Tensor]:
         apply = self.linearised(self.x + shift)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -139,3 +140,22 @@ def checked_prox(penalty: Penalty, z: Tensor, step: Step) -> Tensor:
             f"{tuple(z.shape)}, got {got}. Keep the leading batch dimensions."
         )
     return y.to(z.dtype)
+
+
+def prox_jacobian(penalty: Penalty, z: Tensor, step: Step) -> Callable[[Tensor], Tensor]:
+    """A generalised Jacobian of the prox at ``z``: the penalty's own, or else autograd's."""
+    given = getattr(penalty, "prox_jacobian", None)
+    if given is not None:
+        return lambda d: given(z, step, d)
+    with torch.inference_mode(False), torch.enable_grad():
+        # Autograd cannot save tensors that were made in inference mode, but can save copies.
+        z = z.clone().requires_grad_()
+        y = checked_prox(penalty, z, step.clone() if isinstance(step, Tensor) else step)
+    if not y.requires_grad:
+        raise TypeError(
+            f"Autograd cannot differentiate {type(penalty).__name__}.prox. Write it in "
+            "torch operations, or add the method prox_jacobian(z, step, d)."
+        )
+    # The Jacobian of a prox is symmetric, so a backward pass applies it. Autograd gives 0/0 on a
+    # group of zeros, where the true value is 0.
+    return lambda d: torch.autograd.grad(y, z, d, retain_graph=True)[0].nan_to_num(0, 0, 0)

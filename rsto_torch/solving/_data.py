@@ -1,19 +1,22 @@
-"""The user's data as batches in the problem's dtype. Arrays are read a batch at a time."""
+"""The user's data as batches in the dtype of the computation. Arrays are read a batch at a time."""
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rsto_torch._arrays import as_tensor, is_table, without_labels
 from rsto_torch.optim._hosts.internals import tree_leaves
 from rsto_torch.optim._replay import batches
 from rsto_torch.problems import RobustCompletion
 from rsto_torch.problems.observed import Entries, ObservedMatrix
 
 _CHUNK = 2**18  # numbers that a pass over all data reads at a time
+_LARGE = 2**20
 _STEPS, _BATCHES = 100, (4, 512)  # in a pass, unless that needs a batch outside these sizes
 
 
@@ -22,12 +25,16 @@ class Data:
 
     Attributes:
         samples: Their number; for a loader it is known after the first pass.
+        numbers: How many entries they have, likewise.
+        dtype: What the batches are converted to.
+        has_double: Whether anything that has been read was in double precision.
     """
 
-    samples = batch_size = 0
+    samples = batch_size = numbers = 0
+    has_double = False
 
     def __init__(self, problem: nn.Module, like: Tensor) -> None:
-        self._dtype, self._device = like.dtype, like.device
+        self.dtype, self._device = like.dtype, like.device
         lookups = (nn.Embedding, nn.EmbeddingBag)
         self._indexes = any(isinstance(module, lookups) for module in problem.modules())
 
@@ -39,6 +46,15 @@ class Data:
         """The batches of the steps, for ever."""
         raise NotImplementedError
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the arithmetic of a pass outweighs its Python."""
+        return self.numbers >= _LARGE
+
+    def sample(self, count: int) -> list[tuple[Any, int]]:
+        """Batches of about this many samples in all."""
+        return list(itertools.islice(self.drawn(), -(-count // self.batch_size)))
+
     def _converted(self, batch: Any, first: bool = True) -> Any:
         """Integers become floats only where they are inputs: labels and indices stay."""
         if isinstance(batch, Entries):
@@ -47,15 +63,14 @@ class Data:
             return type(batch)(self._converted(p, first and not i) for i, p in enumerate(batch))
         if isinstance(batch, dict):
             return {key: self._converted(part, False) for key, part in batch.items()}
-        if isinstance(batch, np.ndarray) and batch.dtype.kind in "biufc":
-            batch = torch.from_numpy(np.array(batch, batch.dtype.newbyteorder("="), order="C"))
-        if not isinstance(batch, Tensor):
+        if not isinstance(batch := as_tensor(batch), Tensor):
             return batch
         dtype = batch.dtype
+        self.has_double |= dtype in (torch.float64, torch.complex128)
         if batch.is_complex():
-            dtype = self._dtype if self._dtype.is_complex else self._dtype.to_complex()
+            dtype = self.dtype if self.dtype.is_complex else self.dtype.to_complex()
         elif batch.is_floating_point() or (first and not self._indexes):
-            dtype = self._dtype.to_real()
+            dtype = self.dtype.to_real()
         return batch.detach().to(self._device, dtype)
 
     def check_finite(self) -> None:
@@ -79,7 +94,8 @@ class Arrays(Data):
 
     def __init__(self, data: Any, problem: nn.Module, like: Tensor, batch_size: int | None) -> None:
         super().__init__(problem, like)
-        self._parts, self._joined = (data, True) if isinstance(data, tuple) else ((data,), False)
+        self._joined = isinstance(data, tuple)
+        self._parts = tuple(map(without_labels, data if self._joined else [data]))
         for part in self._parts:
             _check_array(part)
         if len(lengths := sorted({len(part) for part in self._parts})) > 1:
@@ -89,8 +105,8 @@ class Arrays(Data):
         self.samples = lengths[0]
         usual = min(max(self.samples // _STEPS, _BATCHES[0]), _BATCHES[1])
         self.batch_size = min(batch_size or usual, self.samples)
-        width = sum(map(_numbers, self._parts)) / self.samples
-        self._chunk = max(self.batch_size, int(_CHUNK / max(width, 1)))
+        self.numbers = sum(map(_numbers, self._parts))
+        self._chunk = max(self.batch_size, int(_CHUNK / max(self.numbers / self.samples, 1)))
 
     def _rows(self, rows: slice | Tensor) -> Any:
         parts = tuple(_pick(part, rows) for part in self._parts)
@@ -100,6 +116,12 @@ class Arrays(Data):
         for start in range(0, self.samples, self._chunk):
             end = min(start + self._chunk, self.samples)
             yield self._rows(slice(start, end)), end - start
+
+    def sample(self, count: int) -> list[tuple[Any, int]]:
+        order = torch.randperm(
+            self.samples, generator=torch.Generator().manual_seed(0), device="cpu"
+        )
+        return [(self._rows(order[:count].sort().values), count)]
 
     def drawn(self) -> Iterator[tuple[Any, int]]:
         generator, size = torch.Generator().manual_seed(0), self.batch_size
@@ -117,18 +139,39 @@ class Loader(Data):
         self._loader = loader
 
     def whole(self) -> Iterator[tuple[Any, int]]:
-        sizes = []
+        sizes, numbers = [], 0
         for batch, size in batches.weighed(self._loader):
             sizes.append(size)
-            yield self._converted(batch), size
+            yield (batch := self._converted(batch)), size
+            numbers += sum(p.numel() for p in tree_leaves(batch) if isinstance(p, Tensor))
         if not sizes:
             raise ValueError("data is a loader that gives no rows. Check its drop_last.")
-        self.samples, self.batch_size = sum(sizes), max(sizes)
+        self.samples, self.batch_size, self.numbers = sum(sizes), max(sizes), numbers
 
     def drawn(self) -> Iterator[tuple[Any, int]]:
         while True:  # the loader itself, so that it shuffles anew
             for batch, size in batches.sized(self._loader):
                 yield self._converted(batch), size
+
+
+class Mapped(Data):
+    """Other data, with a function applied to each batch of a pass."""
+
+    def __init__(self, data: Data, function: Callable[[Any], Any]) -> None:
+        self._data, self._function = data, function
+        self.samples, self.dtype = data.samples, data.dtype
+
+    def whole(self) -> Iterator[tuple[Any, int]]:
+        return ((self._function(batch), size) for batch, size in self._data.whole())
+
+
+class NoData(Data):
+    """One empty batch, for a cost that takes none."""
+
+    samples = batch_size = 1
+
+    def whole(self) -> Iterator[tuple[Any, int]]:
+        yield None, 1
 
 
 def source(data: Any, problem: nn.Module, like: Tensor, batch_size: int | None) -> Data:
@@ -139,14 +182,14 @@ def source(data: Any, problem: nn.Module, like: Tensor, batch_size: int | None) 
             f"data has {len(data.values)} entries, and the problem {outliers} outliers. Give the "
             "ObservedMatrix from which the problem was built."
         )
-    if isinstance(data, Tensor | np.ndarray | ObservedMatrix | tuple):
+    if isinstance(data, Tensor | np.ndarray | ObservedMatrix | tuple) or is_table(data):
         return Arrays(data, problem, like, batch_size)
     is_stream = isinstance(data, torch.utils.data.IterableDataset)
     is_rows = isinstance(data, torch.utils.data.Dataset) and not is_stream
     if is_rows or not isinstance(data, Iterable) or hasattr(data, "ndim") or type(data) is str:
         raise TypeError(
-            f"data is a {type(data).__name__}. Give a tensor or a NumPy array with a row for each "
-            "sample, a tuple of those, an ObservedMatrix or a DataLoader."
+            f"data is a {type(data).__name__}. Give a tensor, a NumPy array or a DataFrame with a "
+            "row for each sample, a tuple of those, an ObservedMatrix or a DataLoader."
         )
     batches.check_loader(data)
     if batch_size is not None:
@@ -162,8 +205,6 @@ def _check_array(part: Any) -> None:
             f"A tuple of data must hold arrays with a row for each sample, not a "
             f"{type(part).__name__}. Give ready-made batches as a list."
         )
-    if isinstance(part, np.ma.MaskedArray):
-        raise TypeError("data is a masked array. For unknown entries, pass data.filled(np.nan).")
     if isinstance(part, np.ndarray) and (part.dtype.kind not in "biufc" or part.itemsize > 16):
         raise TypeError(f"data has dtype {part.dtype}. Convert it with .astype(float).")
     if isinstance(part, Tensor) and part.layout is not torch.strided:

@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from rsto_torch.optim import RSVRG, RiemannianOptimizer, RProxSPB
 from rsto_torch.optim._refreshing import RefreshingOptimizer
 from rsto_torch.optim._step.groups import Group, geometry_in
-from rsto_torch.solving._objective import Objective
+from rsto_torch.solving._objective import BudgetSpent, Evaluation, Objective
 
 
 def check_given(optimizer: Any, objective: Objective) -> None:
@@ -43,10 +42,8 @@ def check_given(optimizer: Any, objective: Objective) -> None:
 class Steps:
     """Takes the steps from one full gradient to the next."""
 
-    def __init__(
-        self, objective: Objective, given: Any, batches: Iterator[tuple[Any, int]]
-    ) -> None:
-        self._objective, self._given, self._batches = objective, given, batches
+    def __init__(self, objective: Objective, given: Any) -> None:
+        self._objective, self._given, self._batches = objective, given, objective.data.drawn()
         self._damping = 1.0
         self._optimizer: Any = given if isinstance(given, torch.optim.Optimizer) else None
         data = objective.data
@@ -84,7 +81,21 @@ class Steps:
                 raise
             raise ValueError(f"{error} Build the optimizer yourself, with an lr.") from error
 
-    def take(self, count: int, loss: float, gradients: list[Tensor]) -> None:
+    def period_from(self, here: Evaluation) -> Evaluation | None:
+        """Take a period's steps, or as many as the budget allows. Returns None if they fail."""
+        objective, data = self._objective, self._objective.data
+        left = (objective.budget - objective.passes - 1) * data.samples / data.batch_size
+        if (count := int(min(self.period, (left - 1) / 2))) < 1:
+            raise BudgetSpent
+        try:
+            objective.write(here.values)
+            self._take(count, here.loss, here.gradients)
+            here = objective.evaluate(objective.read())
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            return None
+        return here if here.is_finite else None
+
+    def _take(self, count: int, loss: float, gradients: list[Tensor]) -> None:
         """Step from a point whose full loss and gradients are these."""
         objective, fresh = self._objective, self._optimizer is None
         optimizer = self._optimizer = self._optimizer or self._build()
@@ -92,12 +103,12 @@ class Steps:
 
         def refresh() -> float:
             if optimizer.steps != start:  # a parameter has thawed, say
-                return refreshed(*objective.mean(objective.data.whole()))
+                return refreshed(*objective.evaluate(objective.read())[1:])
             return refreshed(loss, gradients)
 
         def refreshed(value: float, found: list[Tensor]) -> float:
             for parameter, gradient in zip(objective.params, found, strict=True):
-                parameter.grad = gradient
+                parameter.grad = gradient.to(parameter.data, copy=True)
             return value
 
         if isinstance(optimizer, RefreshingOptimizer):

@@ -103,3 +103,12 @@ def test_bad_input(case, monkeypatch):
     monkeypatch.setattr(_mean, "_MAX_ITERATIONS", 1)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         m.mean(points)
+
+
+@every_case
+def test_numpys_arrays_are_taken(case):
+    points = torch.stack([case.point() for _ in range(3)])
+    weights, array = torch.tensor([1.0, 2.0, 4.0]), points.numpy()
+    array.flags.writeable = False
+    found = case.manifold.mean(array[::-1], weights.numpy()[::-1])
+    assert torch.equal(found, case.manifold.mean(points.flip(0), weights.flip(0)))

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import torch
@@ -6,6 +7,7 @@ from torch.profiler import profile
 
 from benchmarks.papers import recipes
 from rsto_torch import problems
+from rsto_torch.manifolds.grassmann import GrassmannSpace
 from rsto_torch.problems import LowRankCompletion, ObservedMatrix, RobustCompletion
 
 DOUBLE = {"dtype": torch.float64}
@@ -34,6 +36,16 @@ def test_pca_is_the_reconstruction_error_and_least_at_the_eigenvectors():
     torch.testing.assert_close(model.objective(data), error + 0.3 * basis.abs().sum())
     basis.copy_(torch.linalg.svd(data).Vh[:2].T)
     assert model(data).item() == pytest.approx(recipes.pca_optimum(data, 2))
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_pcas_loss_does_not_cancel_and_can_be_mapped(offset):
+    data, model = torch.randn(200, 6) + offset, problems.PCA(6, 2)
+    basis = torch.linalg.svd(data.double()).Vh[:2].T
+    model.basis.detach().copy_(basis)
+    error = (data - data.double() @ basis @ basis.T).square().sum(1).mean().item()
+    assert model(data).item() == pytest.approx(error, rel=1e-4)
+    assert torch.vmap(model)(data.view(4, 50, 6)).mean().item() == pytest.approx(error, rel=1e-4)
 
 
 def test_joint_diagonalization_is_least_at_the_common_eigenvectors():
@@ -72,6 +84,29 @@ def test_completion_has_the_loss_and_gradient_of_its_definition(shrinkage, rows)
         (gradient,) = torch.autograd.grad(loss, model.basis)
         torch.testing.assert_close(loss, expected)
         torch.testing.assert_close(manifold.proju(basis, gradient), manifold.proju(basis, wanted))
+
+
+@pytest.mark.parametrize("shrinkage", [0.0, 0.2])
+def test_completions_curvature_term_gives_the_hessian_of_its_definition(shrinkage):
+    matrix, model = with_gaps(8, 12, 0.4), LowRankCompletion(12, 3, shrinkage=shrinkage, **DOUBLE)
+    matrix[0], matrix[1, 2:] = torch.nan, torch.nan
+    basis, space = model.basis, GrassmannSpace(model.basis.detach()[None])
+    move, products = space.project(torch.randn(1, 12, 3, **DOUBLE)), []
+    exact = model(matrix) + model._curvature(matrix)
+    for loss in (exact, completion_reference(basis, matrix, shrinkage)):
+        (gradient,) = torch.autograd.grad(loss, basis, create_graph=True)
+        (change,) = torch.autograd.grad(gradient, basis, move[0])
+        products.append(space.hessian(gradient.detach()[None], move, change[None]))
+    torch.testing.assert_close(*products)
+
+
+def test_an_observed_matrix_takes_arrays_and_tables():
+    matrix = with_gaps(5, 4, 0.4)
+    expected = ObservedMatrix.from_dense(matrix)
+    parts = (part.numpy() for part in (expected.rows, expected.columns, expected.values))
+    table = pd.DataFrame(matrix.numpy()).convert_dtypes()
+    for found in (ObservedMatrix.from_dense(table), ObservedMatrix(*parts, (5, 4))):
+        torch.testing.assert_close(found[:], expected[:], atol=0, rtol=0)
 
 
 def test_an_underdetermined_sample_gets_the_shortest_coefficients():

@@ -12,7 +12,7 @@ import rsto_torch as rsto
 from rsto_torch import problems
 from rsto_torch.optim import stationarity
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 DOUBLE = torch.float64
 
 
@@ -151,7 +151,8 @@ def test_integer_labels_stay_integers():
 def test_every_gradient_is_counted_and_the_budget_holds(limit):
     problem, seen = problems.SparsePCA(12, 2, 0.01, dtype=DOUBLE), []
     problem.register_forward_hook(lambda m, x, y: seen.append(len(x[0]) * y.requires_grad))
-    result = rsto.solve(problem, samples(), max_passes=limit)
+    with pytest.warns(RuntimeWarning, match="budget is spent. Raise max_passes"):
+        result = rsto.solve(problem, samples(), max_passes=limit)
     assert (result.converged, result.reason) == (False, "max_passes")
     assert result.passes == sum(seen) / 200 <= limit
     assert result.objective == pytest.approx(problem.objective(samples()).item())
@@ -159,14 +160,18 @@ def test_every_gradient_is_counted_and_the_budget_holds(limit):
 
 def test_rounding_is_named_as_the_limit():
     problem = pca(torch.float32)
-    result = rsto.solve(problem, samples(), tol=1e-12)
+    with pytest.warns(RuntimeWarning, match="dtype cannot hold .* float64"):
+        result = rsto.solve(problem, samples(), tol=1e-12)
     assert (result.converged, result.reason) == (False, "rounding") and result.passes < 100
     assert_principal(problem, samples())
 
 
-def test_a_solution_is_recognised_at_once():
+def test_a_solution_is_recognised_with_no_step():
     rsto.solve(problem := pca(), samples(), tol=1e-8)
-    assert rsto.solve(problem, samples()).passes < 1.1
+    before, result = problem.basis.detach().clone(), rsto.solve(problem, samples())
+    assert result.converged and len(result.history) == 1
+    assert result.passes <= 20  # the dimension, within which the curvature is known
+    torch.testing.assert_close(problem.basis.detach(), before, atol=1e-15, rtol=0)
 
 
 def test_an_interrupt_keeps_the_best_point():
@@ -174,11 +179,12 @@ def test_an_interrupt_keeps_the_best_point():
 
     def interrupt(*_):
         calls.append(1)
-        if len(calls) == 251:
+        if len(calls) == 25:
             raise KeyboardInterrupt
 
     problem.register_forward_pre_hook(interrupt)
-    result = rsto.solve(problem, samples())
+    with pytest.warns(RuntimeWarning, match="interrupted"):
+        result = rsto.solve(problem, samples())
     assert (result.converged, result.reason) == (False, "interrupted")
     least = min(record.objective for record in result.history)
     assert problem(samples()).item() == pytest.approx(least) and least < result.history[0].objective
@@ -192,13 +198,16 @@ def test_a_given_optimizer_or_class_is_used():
     assert result.converged and optimizer.steps == 20 * (len(result.history) - 1)
     problem = pca()
     optimizer = rsto.RSGD(problem.parameters(), 0.1)
-    assert rsto.solve(problem, samples(), optimizer=optimizer, max_passes=9).reason == "max_passes"
+    with pytest.warns(RuntimeWarning, match="budget"):
+        result = rsto.solve(problem, samples(), optimizer=optimizer, max_passes=9)
+    assert result.reason == "max_passes"
 
 
 def test_divergence_leaves_the_best_point():
     problem, x = Regression(), samples()
     optimizer = rsto.RSGD(problem.parameters(), 1e200)
-    assert rsto.solve(problem, (x, x[:, 0]), optimizer=optimizer).reason == "diverged"
+    with pytest.warns(RuntimeWarning, match="Lower its lr"):
+        assert rsto.solve(problem, (x, x[:, 0]), optimizer=optimizer).reason == "diverged"
     assert not problem.weight.any()
 
 

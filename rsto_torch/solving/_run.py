@@ -1,0 +1,244 @@
+"""One run: the papers' steps while they gain, then Newton's, and a verdict on where they end."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch.manifolds._validate import fault
+from rsto_torch.solving import _known
+from rsto_torch.solving._charts import Chart, blocks_of
+from rsto_torch.solving._newton import Newton
+from rsto_torch.solving._objective import BudgetSpent, Evaluation, Objective
+from rsto_torch.solving._penalized import Envelope
+from rsto_torch.solving._result import CAUSES, Log, Result
+from rsto_torch.solving._steps import Steps
+from rsto_torch.solving._trust_region import Stop
+
+_MANY_SAMPLES = 2000  # from which, if they are large too, stochastic steps go first
+_MOST_PERIODS, _MOST_FAILURES = 100, 8
+_IDLE = 6  # periods in which a given optimizer moves by no more than rounding
+#: Over what share of an entry a penalty's kinks are first rounded: far from a minimum, and near it.
+_FAR, _NEAR = 0.1, 1e-4
+
+
+class _TooFar(Exception):
+    """A judge's Newton steps have shown that no minimum is near."""
+
+
+class Run:
+    """The course of one call."""
+
+    def __init__(self, objective: Objective, tol: float, log: Log) -> None:
+        self._objective, self._tol, self._log = objective, tol, log
+
+    def finish(self, optimizer: Any) -> tuple[Result, str | None]:
+        """Run, and leave the best point. Returns advice too, unless the run has converged."""
+        objective, log, cause = self._objective, self._log, None
+        log.add(start := self._start(optimizer), 1.0)
+        first = log.record
+        try:
+            objective.budget -= bool(objective.covered)  # for a last point with exact zeros
+            if optimizer is None:
+                self._descend(start)
+            else:
+                self._follow(Steps(objective, optimizer), start)
+        except Stop as stop:
+            cause = stop.args[0]
+        except BudgetSpent:
+            cause = "budget"
+        except FloatingPointError:
+            cause = "stalled"
+        except KeyboardInterrupt:
+            cause = "interrupted"
+        if cause not in (None, "interrupted") and objective.covered:
+            objective.budget += 1
+            self._make_zeros_exact()
+        if (lost := self._leave(log.best.values)) == math.inf:
+            if cause is None:
+                raise ValueError(
+                    "The solution does not fit the parameters' dtype: it is too large, too small "
+                    "or too ill-conditioned. Keep them in float64, or rescale the data."
+                )
+            log.record, lost = first, self._leave(start.values)
+        if (residual := max(log.record.residual, lost)) > self._tol:
+            cause = cause or "dtype"
+        elif cause is not None:
+            residual = 1.0
+        log.history[-1] = log.history[-1]._replace(passes=objective.passes)
+        reason, advice = CAUSES[cause] if cause else ("converged", None)
+        value = log.record.objective
+        return Result(not cause, reason, value, residual, objective.passes, log.history), advice
+
+    def _start(self, optimizer: Any) -> Evaluation:
+        objective, data = self._objective, self._objective.data
+        # A built optimizer has its state in the parameters' dtype, and an lr for the loss as it is.
+        is_built = isinstance(optimizer, torch.optim.Optimizer)
+        for _ in data.whole():  # which shows their dtype, and counts a loader's samples
+            if data.samples:
+                break
+        if data.has_double and objective.is_single and not is_built and not objective.widen():
+            warnings.warn(
+                "The data are in float64, but the loss cannot be computed in it, so they are cast "
+                f"to {data.dtype}. Make the whole problem float64 to keep their precision.",
+                stacklevel=5,
+            )
+        usual = 300 if optimizer else min(max(2e7 // data.samples, 1000), 50_000)
+        objective.budget = objective.budget or usual
+        _known.warn_unless_centred(objective)
+        values = objective.read()
+        try:
+            if optimizer is None:
+                values = _known.better_start(objective, self._reprojected(values))
+            here = objective.evaluate(values)
+            # Near the ends of float32's range, a gradient or its square may be beyond them.
+            extreme = not (is_built or 1e-25 < abs(here.loss) < 1e25)
+            if extreme and objective.has_room and objective.widen():
+                here = objective.evaluate(values)
+        except torch.linalg.LinAlgError as error:
+            data.check_finite()
+            raise ValueError(f"The loss cannot be computed at the start: {error}") from error
+        if not here.is_finite:
+            data.check_finite()
+            raise ValueError(
+                f"At the start the loss ({here.loss}) or its gradient is not finite. Check that "
+                "the start and any data are of the kind that the loss takes, such as positive-"
+                "definite matrices, and that their squares fit its dtype."
+            )
+        return here if is_built else objective.rescale(here)
+
+    def _reprojected(self, values: list[Tensor]) -> list[Tensor]:
+        return Chart(blocks_of(self._objective.params), values).reprojected()
+
+    def _leave(self, values: list[Tensor]) -> float:
+        """Put values into the parameters. Returns the share of them that rounding takes."""
+        objective, lost = self._objective, 0.0
+        objective.write(values)
+        objective.settle()
+        objective.narrow()
+        for parameter, value, kept in zip(objective.params, values, objective.read(), strict=True):
+            if not torch.equal(kept, value):
+                error = float((kept - value).abs().max() / value.abs().max())
+                manifold = getattr(parameter, "manifold", None)
+                if error == math.inf or (manifold and fault(parameter.data, manifold, 1e-3)):
+                    return math.inf
+                # A solution of zero is only ever approached, and may well underflow.
+                lost = max(lost, error if manifold or kept.any() else 0.0)
+        return lost
+
+    def _minimum(self, newton: Newton, here: Evaluation, tol: float, width: float) -> Evaluation:
+        """Where Newton's method ends."""
+        if self._objective.covered:
+            return Envelope(self._objective).minimize(newton, here, tol, width)
+        newton.begin(here)
+        newton.run(tol)
+        return newton.point.smooth
+
+    def _descend(self, here: Evaluation) -> None:
+        """Take our own steps to a minimum."""
+        objective, data, width = self._objective, self._objective.data, _FAR
+        convexity, smooth = _known.convexity(objective), not objective.covered
+        if data.samples >= _MANY_SAMPLES and data.is_large and not convexity:
+            width = _NEAR if self._approach(Steps(objective, None), here) else _FAR
+            here = self._log.best
+            here = (
+                objective.evaluate(self._reprojected(here.values)) if objective.is_single else here
+            )
+        # Without a penalty every step descends, even where the rounding of the loss hides that.
+        newton = Newton(objective, partial(self._log.add, keep=smooth), convexity)
+        while True:
+            end = self._minimum(newton, here, self._tol, width)
+            # Widely rounded kinks may lead to another minimum, and a worse one than the start.
+            rise = objective.value(end) - objective.value(here)
+            if smooth or width < _NEAR or rise <= newton.negligible(self._tol):
+                return self._log.add(end, newton.distance, keep=True)
+            width /= 100
+
+    def _approach(self, steps: Steps, here: Evaluation) -> bool:
+        """Take stochastic steps while they gain faster than Newton's. Say whether they got near."""
+        objective = self._objective
+        values = [objective.value(here)]
+        while len(values) <= _MOST_PERIODS and (end := steps.period_from(here)) is not None:
+            self._log.add(here := end, 1.0)
+            values.append(min(values[-1], objective.value(here)))
+            gain = values[max(len(values) - 3, 0)] - values[-1]
+            if gain <= max(1e-3 * self._tol**2, objective.eps) * abs(values[-1]):
+                return len(values) > 3 or values[-1] == objective.value(here)
+            # Under a penalty a Newton step costs as much as dozens of periods.
+            if not objective.covered and len(values) > 5 and gain > (values[-5] - values[-3]) / 2:
+                break
+        return False
+
+    def _follow(self, steps: Steps, here: Evaluation) -> None:
+        """Let the given optimizer step, and judge its point whenever it has nearly stopped."""
+        ruler, tol, eps = Newton(self._objective), self._tol, self._objective.eps
+        due, ratio, failures, idle = 10 * max(tol, eps), 1.0, 0, 0
+        while idle < _IDLE:
+            if (end := steps.period_from(here)) is None:
+                if (failures := failures + 1) > _MOST_FAILURES or not steps.is_ours:
+                    raise Stop("failed")
+                here = self._log.best
+                steps.restart()
+                continue
+            ruler.place(end)
+            move, here = ruler.distance_to(here.values), end
+            idle = idle + 1 if move <= 10 * eps else 0
+            self._log.add(here, min(move * ratio, 1.0))
+            if move < due or idle == _IDLE:
+                distance, judged = self._judge(here)
+                self._log.add(judged, distance, keep=distance <= tol or idle > 0, again=True)
+                if distance <= tol:
+                    return
+                due, ratio = move * min(tol / distance, 0.5), distance / max(move, eps)
+        raise Stop("stuck")
+
+    def _judge(self, here: Evaluation) -> tuple[float, Evaluation]:
+        """How far Newton's method goes from a point, and that point with a penalty's zeros."""
+        objective, tol = self._objective, max(self._tol, 1e-12)
+        was_single, values = objective.is_single, here.values
+
+        def watch(point: Evaluation, distance: float) -> None:
+            if newton.distance_to(values) > max(100 * tol, 1e-2):
+                raise _TooFar
+
+        try:
+            if objective.widen():
+                here = objective.evaluate(self._reprojected(values))
+            newton = Newton(objective, watch)
+            end = self._minimum(newton, here, tol / 4, _NEAR)
+            if objective.covered:
+                zeros = [
+                    (x == 0) & objective.covers(p)
+                    for x, p in zip(end.values, objective.params, strict=True)
+                ]
+                here = objective.evaluate(values := objective.zeroed(here.values, zeros))
+            if was_single:  # whose steps cannot resolve a small entry beside a large one
+                newton.share = 1.0
+            distance = newton.distance_to(values) + newton.distance
+            least = objective.value(end)
+            # Along a steep direction a short way matters, unless the least loss is zero.
+            if distance <= tol and abs(least) > 100 * newton.negligible(0.0):
+                allowed = newton.negligible(tol) + 100 * objective.eps
+                distance = max(
+                    distance,
+                    tol * ((objective.value(here) - least) / allowed) ** 0.5
+                    if objective.value(here) > least
+                    else 0.0,
+                )
+            return min(distance, 1.0), here._replace(values=values)
+        except _TooFar:
+            return 1.0, here._replace(values=values)
+        finally:
+            if was_single:
+                objective.narrow()
+
+    def _make_zeros_exact(self) -> None:
+        """For a run that has stopped short. It needs a pass, and must not make the point worse."""
+        objective, log = self._objective, self._log
+        if objective.has_room:
+            values = objective.zeroed(log.best.values, Envelope(objective).zeros_near(log.best))
+            if (exact := objective.evaluate(values)).is_finite:
+                log.add(exact, log.record.residual, again=True)

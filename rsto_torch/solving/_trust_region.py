@@ -1,0 +1,225 @@
+"""Newton steps within a trust region, and the measure of their length."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch.solving._charts import Chart, blocks_of
+from rsto_torch.solving._hessian import Hessian, Point
+from rsto_torch.solving._lanczos import Lanczos
+from rsto_torch.solving._objective import Evaluation, Objective
+
+_DAMPING = 0.1  # after Levenberg and Marquardt, so that steps do not wander along a valley
+_SHARE = 1e-3  # of the largest plain entry: smaller ones count as this large
+PATIENCE = 6  # steps that rounding or a kink spoils, with no gain between them
+_RUNAWAY = 20  # steps in a row that lead outwards and get no shorter
+
+
+class Stop(Exception):
+    """No minimum can be shown. ``args[0]`` is the cause."""
+
+
+class TrustRegion:
+    """Each step solves the Newton equation in a Krylov space, within a radius.
+
+    Args:
+        objective: The loss.
+        report: Called with each point that is reached, and again when its distance is known.
+        convexity: A curvature that the loss is known to have at least, or 0.
+
+    Attributes:
+        point: The present point.
+        distance: The estimate of its relative distance from a minimum.
+        envelope: A penalty's `Envelope`, to add to the loss.
+    """
+
+    point: Point
+    envelope: Any = None
+    distance, share = 1.0, _SHARE
+
+    def __init__(
+        self,
+        objective: Objective,
+        report: Callable[[Evaluation, float], None] = lambda *_: None,
+        convexity: float = 0.0,
+    ) -> None:
+        self._objective, self._report, self._convexity = objective, report, convexity
+        self._blocks = blocks_of(objective.params)
+        self._hessian = Hessian(objective, self._blocks, sampled=convexity > 0)
+        self._largest = torch.zeros_like(self._hessian.scale)
+        self._move, self._gain = self._largest, math.inf  # of the last step
+        self._outward, self._stalls, self._is_slow = 0, 0, False
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop what was measured in other coordinates, or less precisely."""
+        self._radius = self._softest = self._nearest = math.inf
+        self._stiffness, self._spoiled, self._age, self._doubts = 0.0, 0, 0, 0
+
+    def _at(self, smooth: Evaluation) -> Point:
+        point = Point(smooth, Chart(self._blocks, smooth.values), smooth.loss, smooth.gradients)
+        return point if self.envelope is None else self.envelope.add_to(point)
+
+    def place(self, smooth: Evaluation) -> None:
+        """Stand here, and measure nothing."""
+        self.point = self._at(smooth)
+
+    def begin(self, smooth: Evaluation) -> None:
+        """Stand here, ready to step."""
+        self.place(smooth)
+        self._review()
+        self._forget()
+
+    def renew(self, least_change: float) -> None:
+        """Go on under a changed envelope, which a long move may change as little as this."""
+        self.place(self.point.smooth)
+        self._nearest, self._spoiled = math.inf, 0
+        self._softest = min(self._softest, least_change / (self._extent or 1.0) ** 2)
+
+    def _review(self) -> bool:
+        """Check the scale and the products, and say whether they were good."""
+        self._age = 0
+        if self._hessian.equilibrate(self.point) | (not self._hessian.check(self.point)):
+            self._forget()
+            return False
+        return True
+
+    def _sharpen(self) -> bool:
+        """Compute more precisely from now on, and say whether that was possible."""
+        if self._hessian.sharpen():
+            self.begin(self._objective.evaluate(self.point.smooth.values))
+        elif self._objective.is_single and self.share < 1:  # and must stay so
+            self.share = 1.0
+            self._forget()
+        else:
+            return False
+        return True
+
+    @property
+    def _extent(self) -> float:
+        return self._hessian.extent(self.point)
+
+    @property
+    def _reach(self) -> float:
+        """The extent, or that of an earlier point if it was larger: a solution may be zero."""
+        past = self._largest / self._hessian.scale * self._hessian.free
+        return max(self._extent, float(past.norm()))
+
+    def _units(self) -> Tensor:
+        """What each entry's move is compared with: its own size, unless that is negligible."""
+        scale, sizes, free = self._hessian.scale, self.point.chart.sizes, self._hessian.free
+        if not free.any():
+            return sizes
+        self._largest = self._largest.maximum(sizes)
+        least = max(self.share * float((sizes / scale).max()), 1e-6 * abs(self.point.value) ** 0.5)
+        units = sizes.maximum(1e-6 * self._largest).maximum(max(least, 1e-150) * scale)
+        return torch.where(free, units, sizes)
+
+    def measure(self, move: Tensor) -> float:
+        """The relative size of a move from the present point: the largest of any of its parts."""
+        return float((self.point.chart.lengths(move) / self._units()).max())
+
+    def distance_to(self, values: list[Tensor]) -> float:
+        """The relative size of the move to nearby values."""
+        return self.measure(self.point.chart.towards(values))
+
+    def negligible(self, tol: float) -> float:
+        """A change of the objective that does not count."""
+        rounding = 10 * (eps := self._objective.eps) * self._reach
+        return max(tol, eps) * abs(self.point.value) + self._stiffness * rounding**2
+
+    def _model(self, tol: float, exact: bool = False) -> Lanczos:
+        """The Krylov space of the gradient, large enough for a step. Estimates the distance."""
+        hessian, point = self._hessian, self.point
+        model = hessian.krylov(point, hessian.gradient(point), self._stiffness / 2)
+        extent, unit = self._extent or 1.0, float((self._units() / hessian.scale).min())
+        radius, damping = (math.inf, 0.0) if exact else (self._radius, _DAMPING)
+        least = known = self._convexity or math.inf
+        while model.grow():
+            parts, shift = model.step(radius, extent, damping)
+            length, left = math.sqrt(parts @ parts), model.residual(shift)
+            least = min(model.softest, known)
+            # Newton's method squares the error, so the solve need not do more.
+            wanted = max(length * min(0.5, (length / extent) ** 0.5), 0.2 * tol * unit)
+            enough = model.length * left <= wanted * (min(least, self._softest) + shift)
+            if enough and (left <= 0.3 or len(parts) >= 8):
+                break
+        if not self._convexity:
+            parts, shift = model.step(math.inf, extent)
+            error = model.length * model.residual(shift) / min(least, self._softest)
+            step = self.measure(hessian.move(point, model.vector(parts)))
+            self.distance = min(step + error / unit, 1.0)
+        # The next gradient may hide a soft direction behind the steep ones.
+        self._softest, self._stiffness = min(least, 2 * self._softest), model.stiffness
+        return model
+
+    def _advance(self, model: Lanczos) -> None:
+        """Take the model's step, or as much of it as the objective bears out."""
+        point, extent, eps = self.point, self._extent, self._objective.eps
+        if is_nearer := self.distance < self._nearest / 2:
+            self._nearest, self._spoiled = self.distance, 0
+        if self._radius == math.inf and (model.curvatures <= model.floor).any():
+            self._radius = extent or 1.0
+        while self._spoiled < PATIENCE:
+            parts, _ = model.step(self._radius, extent, _DAMPING)
+            move, length = self._hessian.move(point, model.vector(parts)), math.sqrt(parts @ parts)
+            if (turn := self._hessian.turn(point, move)) > 1.5:
+                self._radius = length / turn
+                continue
+            if not (point.chart.lengths(move) > eps / 4 * point.chart.sizes).any():
+                self._spoiled = PATIENCE
+                return
+            share, gain = 1.0, model.gain(parts)
+            if self.envelope is not None:
+                share, gain = self.envelope.shorten(point, move, float(parts @ model.slopes), gain)
+            trial, found, blurred = self._try(share * move, share * length, gain, model.stiffness)
+            ratio = found / gain if gain > 0 else -1.0
+            if blurred and not is_nearer and self._objective.is_single:
+                self._spoiled += PATIENCE // 2  # float64 will do better
+            elif not abs(ratio - 1) < 0.5 and (blurred or self.measure(move) < eps**0.5):
+                self._spoiled += 1
+            elif not blurred and found > 1e-3 * abs(point.value):
+                self._spoiled, self._nearest = 0, math.inf
+            if not ratio > 0.25:
+                self._radius = share * length / 4
+            elif ratio > 0.75 and share * length > 0.9 * self._radius:
+                self._radius *= 3
+            if ratio > 0.1:
+                return self._accept(trial, move, found)
+
+    def _accept(self, point: Point, move: Tensor, gain: float) -> None:
+        before, after = (float(p.chart.sizes.norm()) for p in (self.point, point))
+        length, last = float(move.norm()), float(self._move.norm()) or math.inf
+        outward = after > before and length > 0.8 * last and gain < self._gain
+        self._outward = self._outward + 1 if outward else 0
+        self.point, self._move, self._gain, self._is_slow = point, move, gain, length > last / 3
+        self._report(point.smooth, self.distance)
+        # The loss began at about 1.
+        if point.value < -1e100 or (self._outward >= _RUNAWAY and gain < 1e-12):
+            raise Stop("unbounded")
+
+    def _try(
+        self, move: Tensor, length: float, gain: float, stiffness: float
+    ) -> tuple[Any, float, bool]:
+        """The end of a move, what it gains, and whether the rounding of the loss hides that."""
+        point, extent = self.point, self._extent
+        try:
+            smooth = self._objective.evaluate(point.chart.retract(move))
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            return None, -math.inf, False
+        if not smooth.is_finite:
+            return None, -math.inf, False
+        trial = self._at(smooth)
+        found = point.value - trial.value
+        # What cancels in a loss is no larger than its quadratic model's terms. A long move needs
+        # the closer bound for a sum of squares, since the slopes at its ends say too little.
+        terms = stiffness * extent**2
+        if length > 1e-4 * extent:
+            terms = math.sqrt(terms * abs(point.value)) + self._hessian.bend(point) * extent**2
+        blurred = max(abs(found), gain) <= 20 * self._objective.eps * (abs(point.value) + terms)
+        if blurred:
+            found = -float((point.gradient + trial.gradient) @ move) / 2
+        return trial, found, blurred
