@@ -151,7 +151,12 @@ class SPD(MatrixManifold):
         """The geodesic distance; its gradient at distance zero is zero."""
 
         def distance(space: SPDSpace, y: Tensor) -> Tensor:
-            values = anywhere(torch.linalg.eigvalsh, sym(space.coordinates(y)))
+            if x.ndim == 2 and y.shape[0] > 1:  # one factor, and two large products, serve all
+                inverse = space.at(space.point[:1])._solve(eye_like(y))[0].mT
+                whitened = (y @ inverse).mT @ inverse
+            else:
+                whitened = space.coordinates(y)
+            values = anywhere(torch.linalg.eigvalsh, sym(whitened))
             return torch.linalg.vector_norm(values.log(), dim=-1)
 
         return self._reduce(distance, x, y, keepdim=keepdim)

@@ -103,9 +103,10 @@ class Arrays(Data):
         if not lengths or not lengths[0]:
             raise ValueError("data has no rows. Give one row for each sample.")
         self.samples = lengths[0]
-        usual = min(max(self.samples // _STEPS, _BATCHES[0]), _BATCHES[1])
-        self.batch_size = min(batch_size or usual, self.samples)
         self.numbers = sum(map(_numbers, self._parts))
+        # On large data Newton's method finishes, so fewer steps that cost less Python will do.
+        usual = self.samples // (_STEPS // 4 if self.is_large else _STEPS)
+        self.batch_size = min(batch_size or min(max(usual, _BATCHES[0]), _BATCHES[1]), self.samples)
         self._chunk = max(self.batch_size, int(_CHUNK / max(self.numbers / self.samples, 1)))
 
     def _rows(self, rows: slice | Tensor) -> Any:

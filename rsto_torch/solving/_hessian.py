@@ -1,9 +1,11 @@
 """Products with the Riemannian Hessian, in coordinates that make its rows alike in size."""
 
 import enum
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +14,12 @@ from rsto_torch.solving._charts import Block, Chart
 from rsto_torch.solving._lanczos import Lanczos
 from rsto_torch.solving._objective import Evaluation, Objective
 
-_SAMPLE = 256
+_SAMPLE = 128
 _ROUNDS, _PROBES, _ALIKE = 10, 3, 16.0  # of equilibration, which leaves sizes within this ratio
 
 
-class Point(NamedTuple):
+@dataclass(frozen=True)
+class Point:
     """The smooth loss at some values, and what is minimised there, which may add to it."""
 
     smooth: Evaluation
@@ -28,10 +31,15 @@ class Point(NamedTuple):
     #: About the diagonal of that map.
     diagonal: Tensor | None = None
 
-    @property
+    @functools.cached_property
     def gradient(self) -> Tensor:
         """The Riemannian gradient."""
         return self.chart.gradient(self.euclidean)
+
+    @functools.cached_property
+    def bend(self) -> Tensor:
+        """For each entry, the size of the curvature that its constraint adds."""
+        return self.chart.bend(self.euclidean)
 
 
 class Product(enum.Enum):
@@ -66,6 +74,7 @@ class Hessian:
         cheap = (sampled or data.is_large) and not (objective.is_single or self.free.any())
         self.product = Product.FORWARD if cheap else Product.EXACT
         self._generator = torch.Generator().manual_seed(0)
+        self._extent: tuple[Any, Any, float] = None, None, 0.0  # the last that was asked for
 
     def sharpen(self) -> bool:
         """Make products more precise, and say whether that was possible."""
@@ -76,12 +85,16 @@ class Hessian:
 
     def extent(self, point: Point) -> float:
         """The length of the point itself, or of a move that changes the loss by its own size."""
+        if self._extent[0] is point and self._extent[1] is self.scale:
+            return self._extent[2]
         squares = (point.chart.sizes / self.scale).square()
         parts = (
             squares[b.part].sum() if b.has_units else squares[b.part].max() for b in self._blocks
         )
         has_units = any(block.has_units for block in self._blocks)
-        return math.sqrt(float(sum(parts)) + has_units * abs(point.value))
+        extent = math.sqrt(float(sum(parts)) + has_units * abs(point.value))
+        self._extent = point, self.scale, extent
+        return extent
 
     def turn(self, point: Point, move: Tensor) -> float:
         """The longest part of a move on one of our manifolds, relative to the point."""
@@ -90,7 +103,7 @@ class Hessian:
 
     def bend(self, point: Point) -> float:
         """The size of the curvature that the constraints add, which may cancel the loss's own."""
-        return float((point.chart.bend(point.euclidean) * self.scale.square()).max())
+        return float((point.bend * self.scale.square()).max())
 
     def random(self, point: Point) -> Tensor:
         """A tangent vector in no particular direction."""
@@ -101,7 +114,7 @@ class Hessian:
         """The Krylov space of a vector, given what is known of the largest and least curvature."""
         if self._sample:
             smooth = self._objective.evaluate(point.smooth.values, self._sample)
-            point = point._replace(smooth=smooth, euclidean=smooth.gradients)
+            point = replace(point, smooth=smooth, euclidean=smooth.gradients)
 
         def times(vector: Tensor) -> Tensor:
             image = self._times(point, vector := self._damped(point, vector))
@@ -185,19 +198,23 @@ class Hessian:
             self.product = Product.CENTRAL
         return self.product is Product.EXACT
 
+    def is_scaled(self, point: Point) -> bool:
+        """Whether the scale matters, as it does not for one parameter on one of our manifolds."""
+        return len(self._blocks) > 1 or self._blocks[0].has_units or point.added is not None
+
     def equilibrate(self, point: Point) -> bool:
         """Choose the scale, after Bradley and Murray, and say whether it has changed much.
 
         A parameter on one of our manifolds gets one number, which keeps its tangent space.
         """
         before = self.scale
-        if len(self._blocks) == 1 and not (self._blocks[0].has_units or point.added):
+        if not self.is_scaled(point):
             return False
-        point = point._replace(added=None)
+        point = replace(point, added=None)
         for _ in range(_ROUNDS):
             squares = sum(self._times(point, self.random(point)).square() for _ in range(_PROBES))
             assert isinstance(squares, Tensor)
-            squares += (point.chart.bend(point.euclidean) * self.scale.square() * 1e-3).square()
+            squares += (point.bend * self.scale.square() * 1e-3).square()
             for block in self._blocks:
                 if not block.has_units:
                     squares[block.part] = squares[block.part].mean()

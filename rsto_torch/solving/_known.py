@@ -55,11 +55,18 @@ def warn_unless_centred(objective: Objective) -> None:
 
 
 def _centroid(objective: Objective, start: Tensor) -> Tensor | None:
-    """The arithmetic mean, in place of the identity."""
+    """In place of the identity, the arithmetic mean with the determinant of the answer."""
     if not torch.equal(start, torch.eye(len(start)).to(start)):
         return None
+
+    def log_size(matrices: Tensor) -> Tensor:
+        factors, failed = torch.linalg.cholesky_ex(in_double(matrices))
+        return (2 * factors.diagonal(0, -2, -1).log().mean(-1)).masked_fill(failed != 0, torch.nan)
+
     mean = sym(in_double(_mean(objective, lambda batch: batch.sum(0), *start.shape)))
-    return None if torch.linalg.cholesky_ex(mean).info or not mean.isfinite().all() else mean
+    size = _mean(objective, lambda batch: log_size(batch).sum(), *start.shape)
+    mean = mean * (size - log_size(mean)).exp()
+    return mean if mean.isfinite().all() else None
 
 
 def _principal_axes(objective: Objective, start: Tensor) -> Tensor | None:

@@ -80,8 +80,8 @@ class Lanczos:
                 raise FloatingPointError("A product with the Hessian is not finite.")
             self._diagonal.append(diagonal)
             self._beside.append(beside)
-            self.stiffness = max(self.stiffness, abs(diagonal), beside)
-            self.floor = max(self.floor, self._precision * self.stiffness, 2 * self._noise)
+            self.floor = max(self.floor, 2 * self._noise)
+            self.allow_for(max(abs(diagonal), beside))
             if beside <= 1e-4 * self._precision * self.stiffness:
                 self.is_complete = True
                 break
@@ -99,6 +99,11 @@ class Lanczos:
     def is_coarse(self, margin: float) -> bool:
         """Whether some curvature is within this factor of the floor."""
         return bool((abs(self.curvatures) <= margin * self.floor).any())
+
+    def allow_for(self, stiffness: float) -> None:
+        """Raise the floor to what a curvature that was found elsewhere implies."""
+        self.stiffness = max(self.stiffness, stiffness)
+        self.floor = max(self.floor, self._precision * self.stiffness)
 
     def _resolved(self) -> np.ndarray:
         return np.where(abs(self.curvatures) <= self.floor, self.floor, self.curvatures)

@@ -28,10 +28,12 @@ class Newton(TrustRegion):
             elif self._age >= _REVIEW:
                 self._review()
             self._age += 1
-            model = self._model(tol if self.distance > tol else self.distance / 1000)
+            model = self._model(tol)
+            if self.distance <= tol and not self._is_near(model, tol):  # but it can still gain
+                model = self._model(self.distance / 1000)
             self._report(self.point.smooth, self.distance)
             if self._is_near(model, tol):
-                if not strict or self._judge(tol):
+                if not strict or self._judge(model, tol):
                     return
             elif not (model.is_coarse(10) and self._sharpen()):
                 self._go_on(model)
@@ -68,20 +70,21 @@ class Newton(TrustRegion):
             raise Stop("conditioning")
         return probe
 
-    def _judge(self, tol: float) -> bool:
+    def _judge(self, model: Lanczos, tol: float) -> bool:
         """Whether a minimum is within ``tol``. If not, something has changed for the next step."""
         scale = self._hessian.scale
         largest = (self.point.chart.sizes / scale).max() * scale * self._hessian.free
         if self._objective.eps * self.measure(largest) > tol and self._sharpen():
             return False  # the rounding of the largest entry would hide the error of another
-        if self._age > 1 and not self._review():
+        if self._reviewed is not self.point and not self._review():
             return False
         self._doubts += 1
         patient = self._spoiled < PATIENCE and self._doubts <= _DOUBTS
         if (probe := self._curvatures(tol, patient)) is None:
             return False
-        self._stiffness, self._softest = 2 * probe.stiffness, probe.softest
-        if not self._is_near(model := self._model(tol, exact=True), tol):
+        model.allow_for(probe.stiffness)
+        self._softest = probe.softest
+        if not self._is_near(self._model(tol, exact=True), tol):
             self._go_on(model)
             return False
         # Where a direction seems flat, or steps shrink only slowly, a higher order may lead down.

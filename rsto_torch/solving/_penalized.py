@@ -7,6 +7,7 @@ That is the condition for a minimum, and the prox has the exact zeros.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -124,7 +125,8 @@ class Envelope:
         def added(moves: list[Tensor]) -> list[Tensor]:
             return [hessians[i](m) if i in hessians else 0 * m for i, m in enumerate(moves)]
 
-        return point._replace(
+        return replace(
+            point,
             value=point.value + sum(term.envelope(values[i]) for i, term in self._terms.items()),
             euclidean=self._plus(point.euclidean, lambda term, i: term.gradient(values[i])),
             added=added,

@@ -165,7 +165,7 @@ class Run:
             self._log.add(here := end, 1.0)
             values.append(min(values[-1], objective.value(here)))
             gain = values[max(len(values) - 3, 0)] - values[-1]
-            if gain <= max(1e-3 * self._tol**2, objective.eps) * abs(values[-1]):
+            if gain <= max(1e-2 * self._tol**2, objective.eps) * abs(values[-1]):
                 return len(values) > 3 or values[-1] == objective.value(here)
             # Under a penalty a Newton step costs as much as dozens of periods.
             if not objective.covered and len(values) > 5 and gain > (values[-5] - values[-3]) / 2:

@@ -13,7 +13,7 @@ from rsto_torch.solving._lanczos import Lanczos
 from rsto_torch.solving._objective import Evaluation, Objective
 
 _DAMPING = 0.1  # after Levenberg and Marquardt, so that steps do not wander along a valley
-_SHARE = 1e-3  # of the largest plain entry: smaller ones count as this large
+_SHARE = 1e-6  # of the largest plain entry: smaller ones count as this large
 PATIENCE = 6  # steps that rounding or a kink spoils, with no gain between them
 _RUNAWAY = 20  # steps in a row that lead outwards and get no shorter
 
@@ -38,6 +38,7 @@ class TrustRegion:
 
     point: Point
     envelope: Any = None
+    _reviewed: Point | None = None
     distance, share = 1.0, _SHARE
 
     def __init__(
@@ -47,6 +48,7 @@ class TrustRegion:
         convexity: float = 0.0,
     ) -> None:
         self._objective, self._report, self._convexity = objective, report, convexity
+        self._damping = 0.0 if convexity else _DAMPING
         self._blocks = blocks_of(objective.params)
         self._hessian = Hessian(objective, self._blocks, sampled=convexity > 0)
         self._largest = torch.zeros_like(self._hessian.scale)
@@ -57,6 +59,7 @@ class TrustRegion:
     def _forget(self) -> None:
         """Drop what was measured in other coordinates, or less precisely."""
         self._radius = self._softest = self._nearest = math.inf
+        self._last: tuple[Point, Lanczos] | None = None
         self._stiffness, self._spoiled, self._age, self._doubts = 0.0, 0, 0, 0
 
     def _at(self, smooth: Evaluation) -> Point:
@@ -70,7 +73,8 @@ class TrustRegion:
     def begin(self, smooth: Evaluation) -> None:
         """Stand here, ready to step."""
         self.place(smooth)
-        self._review()
+        if self._hessian.is_scaled(self.point):
+            self._review()
         self._forget()
 
     def renew(self, least_change: float) -> None:
@@ -81,18 +85,18 @@ class TrustRegion:
 
     def _review(self) -> bool:
         """Check the scale and the products, and say whether they were good."""
-        self._age = 0
+        self._age, self._reviewed = 0, self.point
         if self._hessian.equilibrate(self.point) | (not self._hessian.check(self.point)):
             self._forget()
             return False
         return True
 
     def _sharpen(self) -> bool:
-        """Compute more precisely from now on, and say whether that was possible."""
+        """Compute more precisely from now on. Says whether anything could be changed."""
         if self._hessian.sharpen():
             self.begin(self._objective.evaluate(self.point.smooth.values))
-        elif self._objective.is_single and self.share < 1:  # and must stay so
-            self.share = 1.0
+        elif self._hessian.free.any() and self.share < (0.5 if self._objective.is_single else 5e-4):
+            self.share *= 1000  # ask less of the smallest entries instead
             self._forget()
         else:
             return False
@@ -132,20 +136,24 @@ class TrustRegion:
         return max(tol, eps) * abs(self.point.value) + self._stiffness * rounding**2
 
     def _model(self, tol: float, exact: bool = False) -> Lanczos:
-        """The Krylov space of the gradient, large enough for a step. Estimates the distance."""
+        """The Krylov space of the gradient, large enough for a step. Estimates the distance.
+
+        At the same point the last space grows on. If ``exact``, it is for the Newton step itself.
+        """
         hessian, point = self._hessian, self.point
-        model = hessian.krylov(point, hessian.gradient(point), self._stiffness / 2)
+        radius, damping = (math.inf, 0.0) if exact else (self._radius, self._damping)
+        if self._last is None or self._last[0] is not point:
+            self._last = point, hessian.krylov(point, hessian.gradient(point), self._stiffness / 2)
+        model = self._last[1]
         extent, unit = self._extent or 1.0, float((self._units() / hessian.scale).min())
-        radius, damping = (math.inf, 0.0) if exact else (self._radius, _DAMPING)
-        least = known = self._convexity or math.inf
-        while model.grow():
+        while True:
             parts, shift = model.step(radius, extent, damping)
             length, left = math.sqrt(parts @ parts), model.residual(shift)
-            least = min(model.softest, known)
+            least = min(model.softest, self._convexity or math.inf)
             # Newton's method squares the error, so the solve need not do more.
             wanted = max(length * min(0.5, (length / extent) ** 0.5), 0.2 * tol * unit)
             enough = model.length * left <= wanted * (min(least, self._softest) + shift)
-            if enough and (left <= 0.3 or len(parts) >= 8):
+            if (enough and (left <= 0.3 or len(parts) >= 8)) or not model.grow():
                 break
         if not self._convexity:
             parts, shift = model.step(math.inf, extent)
@@ -164,7 +172,7 @@ class TrustRegion:
         if self._radius == math.inf and (model.curvatures <= model.floor).any():
             self._radius = extent or 1.0
         while self._spoiled < PATIENCE:
-            parts, _ = model.step(self._radius, extent, _DAMPING)
+            parts, _ = model.step(self._radius, extent, self._damping)
             move, length = self._hessian.move(point, model.vector(parts)), math.sqrt(parts @ parts)
             if (turn := self._hessian.turn(point, move)) > 1.5:
                 self._radius = length / turn

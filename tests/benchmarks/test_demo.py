@@ -8,7 +8,7 @@ import pytest
 import torch
 from PIL import Image
 
-from benchmarks import demo, monitor_overhead, pca, solve
+from benchmarks import demo, monitor_overhead, pca, solve, solve_trials
 from benchmarks.digits import task as tasks
 from benchmarks.digits import tuning
 from benchmarks.digits.training import Run, until
@@ -110,5 +110,11 @@ def test_the_demo_trains_a_network_if_there_are_labels(quick, tmp_path, capsys):
 def test_solve_and_its_peers_reach_the_same_objectives(quick, capsys):
     solve.main(quick)
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
-    assert len(rows) == 4 and all(float(row[3]) <= 1e-8 for row in rows)
-    assert all(float(row[6]) <= 1e-8 for row in rows if row[4] != "ManPG")
+    assert len(rows) == 10 and all(float(row[3]) <= 1e-8 for row in rows)
+    assert all(float(row[6]) <= 1e-8 for row in rows)
+
+
+def test_the_drawn_problems_are_counted(capsys):
+    solve_trials.main(["--seeds", "1"])
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    assert [row[1:5] for row in rows] == [["1", "1", "0", "0"]] * 4

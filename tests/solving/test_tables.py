@@ -246,7 +246,7 @@ def test_on_many_samples_stochastic_steps_go_first_and_memory_is_a_batchs(mu, tm
     problem.register_forward_pre_hook(lambda _, batch: sizes.append(len(batch[0])))
     result = rsto.solve(problem, np.load(tmp_path / "x.npy", mmap_mode="r"), tol=1e-5)
     assert result.converged and result.passes == sum(sizes) / 30_000
-    assert sizes.count(300) >= 100 and max(sizes) * 36 <= 2**18
+    assert sizes.count(512) >= 100 and max(sizes) * 36 <= 2**18
     if mu:
         assert (problem.basis != 0).sum() <= 4
     else:
