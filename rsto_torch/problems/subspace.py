@@ -8,8 +8,6 @@ from rsto_torch.manifolds import Grassmann, Stiefel
 from rsto_torch.problems._common import check_batch, random_basis
 from rsto_torch.prox import L1
 
-_CANCELLED = 1e-3  # a difference below this share of its terms has lost too many digits
-
 
 def _is_surely_above(first: Tensor, second: Tensor) -> bool:
     """False where the answer would make a device wait, or cannot be read: under vmap, say."""
@@ -46,7 +44,9 @@ class PCA(nn.Module):
         scores = self.basis.T.contiguous() @ batch.T
         # On the manifold this equals the definition, with one product in place of two.
         total = batch.square().sum()
-        if not _is_surely_above(error := total - scores.square().sum(), _CANCELLED * total):
+        error = total - scores.square().sum()
+        # Unless the difference has lost a third of its digits.
+        if not _is_surely_above(error, torch.finfo(error.dtype).eps ** (1 / 3) * total):
             error = (batch - scores.T @ self.basis.T).square().sum()
         return error / len(batch)
 

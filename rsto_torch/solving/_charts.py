@@ -11,6 +11,7 @@ from torch import Tensor
 from rsto_torch._geoopt import geoopt
 from rsto_torch.manifolds._adapter import CanonicalSpace, GeooptSpace, geometry_of
 from rsto_torch.manifolds._space import Geometry, Move, Route, Space
+from rsto_torch.manifolds.grassmann import GrassmannSpace
 from rsto_torch.manifolds.spd import SPDSpace
 from rsto_torch.manifolds.stiefel import StiefelSpace
 from rsto_torch.solving._promote import Promote
@@ -46,7 +47,7 @@ class EmbeddedSpace(GeooptSpace):
             return super().retract(self.towards(self.point + scale * vector), 1.0, route)
 
 
-def _geometry(parameter: Tensor) -> Geometry:
+def _geometry(parameter: Tensor, span: bool) -> Geometry:
     """The parameter's manifold, with the metric and the retraction that suit long Newton steps."""
     manifold = getattr(parameter, "manifold", None)
     geometry = geometry_of(manifold, parameter.shape)
@@ -54,7 +55,7 @@ def _geometry(parameter: Tensor) -> Geometry:
         return Geometry(SPDSpace, ("exp", "cholesky"))
     if issubclass(geometry.space, StiefelSpace):
         space = StiefelSpace if geometry.space is CanonicalSpace else geometry.space
-        return Geometry(space, ("polar", "projection"), geometry.ndim)
+        return Geometry(GrassmannSpace if span else space, ("polar", "projection"), geometry.ndim)
     return geometry._replace(space=EmbeddedSpace) if geometry.space is GeooptSpace else geometry
 
 
@@ -66,8 +67,8 @@ class Block:
             of length 1 is a long one, in whatever direction.
     """
 
-    def __init__(self, parameter: Tensor, start: int) -> None:
-        self.geometry, self._shape = _geometry(parameter), tuple(parameter.shape)
+    def __init__(self, parameter: Tensor, start: int, span: bool) -> None:
+        self.geometry, self._shape = _geometry(parameter, span), tuple(parameter.shape)
         self.layout, self._complex = self.geometry.layout(self._shape), parameter.is_complex()
         self.part = slice(start, start + parameter.numel() * (1 + self._complex))
         self.has_units = self.geometry.space in (Space, EmbeddedSpace)
@@ -93,11 +94,11 @@ class Block:
         )
 
 
-def blocks_of(params: list[Tensor]) -> list[Block]:
-    """The parameters' parts, one after another."""
+def blocks_of(params: list[Tensor], span: bool = False) -> list[Block]:
+    """The parameters' parts, one after another. With ``span``, a basis stands for its span."""
     blocks: list[Block] = []
     for parameter in params:
-        blocks.append(Block(parameter, blocks[-1].part.stop if blocks else 0))
+        blocks.append(Block(parameter, blocks[-1].part.stop if blocks else 0, span))
     return blocks
 
 

@@ -91,7 +91,7 @@ def _balanced_completion(objective: Objective, start: Tensor) -> Tensor | None:
     problem: Any = objective.problem
     data, budget, sums = objective.data, objective.budget, start.new_zeros(2, len(start))
     for batch, _ in data.whole():
-        entries = problem._entries(batch)
+        entries = problems.LowRankCompletion._entries(problem, batch)
         squares = in_double(entries.values).square()
         sums.index_add_(1, entries.columns.to(sums.device), torch.stack([squares, squares**0]))
     units = (sums[0] / sums[1]).sqrt().nan_to_num(0)
@@ -100,7 +100,7 @@ def _balanced_completion(objective: Objective, start: Tensor) -> Tensor | None:
     units = torch.where(units > 0, units, units.max())
 
     def balanced(batch: Any) -> Entries:
-        entries = problem._entries(batch)
+        entries = problems.LowRankCompletion._entries(problem, batch)
         return entries._replace(values=entries.values / units.to(entries.values)[entries.columns])
 
     objective.widen()
@@ -120,6 +120,7 @@ _STARTS = {
     problems.SPDCentroid: _centroid,
     problems.SparsePCA: _principal_axes,
     problems.LowRankCompletion: _balanced_completion,
+    problems.RobustCompletion: _balanced_completion,
 }
 
 

@@ -1,5 +1,6 @@
 """One run: the papers' steps while they gain, then Newton's, and a verdict on where they end."""
 
+import contextlib
 import math
 import warnings
 from functools import partial
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._validate import fault
-from rsto_torch.solving import _known
+from rsto_torch.solving import _known, _span
 from rsto_torch.solving._charts import Chart, blocks_of
 from rsto_torch.solving._newton import Newton
 from rsto_torch.solving._objective import BudgetSpent, Evaluation, Objective
@@ -31,6 +32,8 @@ class _TooFar(Exception):
 
 class Run:
     """The course of one call."""
+
+    _newton: Any = None  # the last that has run
 
     def __init__(self, objective: Objective, tol: float, log: Log) -> None:
         self._objective, self._tol, self._log = objective, tol, log
@@ -86,7 +89,7 @@ class Run:
                 f"to {data.dtype}. Make the whole problem float64 to keep their precision.",
                 stacklevel=5,
             )
-        usual = 300 if optimizer else min(max(2e7 // data.samples, 1000), 50_000)
+        usual = 300 if optimizer else min(max(10**8 // data.samples, 2000), 30_000)
         objective.budget = objective.budget or usual
         _known.warn_unless_centred(objective)
         values = objective.read()
@@ -119,43 +122,59 @@ class Run:
         objective.write(values)
         objective.settle()
         objective.narrow()
-        for parameter, value, kept in zip(objective.params, values, objective.read(), strict=True):
-            if not torch.equal(kept, value):
-                error = float((kept - value).abs().max() / value.abs().max())
-                manifold = getattr(parameter, "manifold", None)
-                if error == math.inf or (manifold and fault(parameter.data, manifold, 1e-3)):
-                    return math.inf
-                # A solution of zero is only ever approached, and may well underflow.
-                lost = max(lost, error if manifold or kept.any() else 0.0)
+        rounded = objective.read()
+        for parameter, value, kept in zip(objective.params, values, rounded, strict=True):
+            error, manifold = (kept - value).abs(), getattr(parameter, "manifold", None)
+            if not error.any():
+                continue
+            if not error.isfinite().all() or (manifold and fault(parameter.data, manifold, 1e-3)):
+                return math.inf
+            if not (error > 1e-3 * value.abs()).any():
+                lost = max(lost, float(error.max() / value.abs().max()))
+            # An entry has underflowed, which is harmless if it was on its way to zero.
+            elif self._newton and self._newton.distance_to(rounded) > max(self._tol, 1e-3):
+                return math.inf
         return lost
 
-    def _minimum(self, newton: Newton, here: Evaluation, tol: float, width: float) -> Evaluation:
+    def _minimum(self, here: Evaluation, tol: float, width: float, report: Any) -> Evaluation:
         """Where Newton's method ends."""
-        if self._objective.covered:
-            return Envelope(self._objective).minimize(newton, here, tol, width)
-        newton.begin(here)
-        newton.run(tol)
-        return newton.point.smooth
+        objective, was_wide = self._objective, self._objective.wide
+        if objective.covered:
+            self._newton = Newton(objective, report)
+            return Envelope(objective).minimize(self._newton, here, tol, width)
+        allowed = _span.negligible_twist(objective, here)
+        if objective.wide != was_wide:
+            here = objective.evaluate(here.values)
+        for span in (False,) if allowed is None else (True, False):
+            self._newton = Newton(objective, report, _known.convexity(objective), span)
+            self._newton.begin(here)
+            self._newton.run(tol)
+            here = self._newton.point.smooth
+            if allowed is None or _span.twist(objective, here) <= allowed:
+                break
+        return here
 
     def _descend(self, here: Evaluation) -> None:
         """Take our own steps to a minimum."""
         objective, data, width = self._objective, self._objective.data, _FAR
-        convexity, smooth = _known.convexity(objective), not objective.covered
-        if data.samples >= _MANY_SAMPLES and data.is_large and not convexity:
+        if data.samples >= _MANY_SAMPLES and data.is_large and not _known.convexity(objective):
             width = _NEAR if self._approach(Steps(objective, None), here) else _FAR
             here = self._log.best
-            here = (
-                objective.evaluate(self._reprojected(here.values)) if objective.is_single else here
-            )
+            if objective.is_single:
+                here = objective.evaluate(self._reprojected(here.values))
         # Without a penalty every step descends, even where the rounding of the loss hides that.
-        newton = Newton(objective, partial(self._log.add, keep=smooth), convexity)
-        while True:
-            end = self._minimum(newton, here, self._tol, width)
-            # Widely rounded kinks may lead to another minimum, and a worse one than the start.
-            rise = objective.value(end) - objective.value(here)
-            if smooth or width < _NEAR or rise <= newton.negligible(self._tol):
-                return self._log.add(end, newton.distance, keep=True)
-            width /= 100
+        report = partial(self._log.add, keep=not objective.covered)
+        end = self._minimum(here, self._tol, width, report)
+        distance, slack = self._newton.distance, self._newton.negligible(self._tol)
+        # Widely rounded kinks may lead to another minimum, and a worse one than the start.
+        while objective.covered and width >= _NEAR:
+            if objective.value(end) <= objective.value(here) + slack:
+                break
+            with contextlib.suppress(Stop):
+                other = self._minimum(here, self._tol, width := width / 100, report)
+                if objective.value(other) < objective.value(end):
+                    end, distance = other, self._newton.distance
+        self._log.add(end, distance, keep=True)
 
     def _approach(self, steps: Steps, here: Evaluation) -> bool:
         """Take stochastic steps while they gain faster than Newton's. Say whether they got near."""
@@ -168,8 +187,11 @@ class Run:
             if gain <= max(1e-2 * self._tol**2, objective.eps) * abs(values[-1]):
                 return len(values) > 3 or values[-1] == objective.value(here)
             # Under a penalty a Newton step costs as much as dozens of periods.
-            if not objective.covered and len(values) > 5 and gain > (values[-5] - values[-3]) / 2:
-                break
+            span = 10 if objective.covered else 2
+            if len(values) > 2 * span + 1:
+                first, middle, last = values[-2 * span - 1 :: span]
+                if middle - last > (first - middle) / 2:
+                    break
         return False
 
     def _follow(self, steps: Steps, here: Evaluation) -> None:
@@ -201,14 +223,13 @@ class Run:
         was_single, values = objective.is_single, here.values
 
         def watch(point: Evaluation, distance: float) -> None:
-            if newton.distance_to(values) > max(100 * tol, 1e-2):
+            if self._newton.distance_to(values) > max(100 * tol, 1e-2):
                 raise _TooFar
 
         try:
             if objective.widen():
                 here = objective.evaluate(self._reprojected(values))
-            newton = Newton(objective, watch)
-            end = self._minimum(newton, here, tol / 4, _NEAR)
+            end, newton = self._minimum(here, tol / 4, _NEAR, watch), self._newton
             if objective.covered:
                 zeros = [
                     (x == 0) & objective.covers(p)
@@ -221,13 +242,9 @@ class Run:
             least = objective.value(end)
             # Along a steep direction a short way matters, unless the least loss is zero.
             if distance <= tol and abs(least) > 100 * newton.negligible(0.0):
+                excess = max(objective.value(here) - least, 0.0)
                 allowed = newton.negligible(tol) + 100 * objective.eps
-                distance = max(
-                    distance,
-                    tol * ((objective.value(here) - least) / allowed) ** 0.5
-                    if objective.value(here) > least
-                    else 0.0,
-                )
+                distance = max(distance, tol * math.sqrt(excess / allowed))
             return min(distance, 1.0), here._replace(values=values)
         except _TooFar:
             return 1.0, here._replace(values=values)

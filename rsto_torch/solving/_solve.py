@@ -40,7 +40,7 @@ def solve(
             `ObservedMatrix` or a loader.
         tol: The relative distance from a local minimum to reach.
         max_passes: The most gradients and Hessian products to spend, over the number of samples.
-            By default from 1,000 on large data to 50,000 on small, or 300 with ``optimizer``.
+            By default from 2,000 on large data to 30,000 on small, or 300 with ``optimizer``.
         batch_size: That of the stochastic steps; by default a hundredth of the samples, or a
             25th on large data, from 4 to 512.
         optimizer: A class such as `RSPIDER`, or an optimizer of the problem's parameters, to take

@@ -15,6 +15,7 @@ from rsto_torch.solving._objective import Evaluation, Objective
 _DAMPING = 0.1  # after Levenberg and Marquardt, so that steps do not wander along a valley
 _SHARE = 1e-6  # of the largest plain entry: smaller ones count as this large
 PATIENCE = 6  # steps that rounding or a kink spoils, with no gain between them
+_CORRECTIONS = 2  # of a step that has left a curved valley, before it is shortened
 _RUNAWAY = 20  # steps in a row that lead outwards and get no shorter
 
 
@@ -29,6 +30,7 @@ class TrustRegion:
         objective: The loss.
         report: Called with each point that is reached, and again when its distance is known.
         convexity: A curvature that the loss is known to have at least, or 0.
+        span: Whether the loss depends on a basis only through its span.
 
     Attributes:
         point: The present point.
@@ -46,14 +48,15 @@ class TrustRegion:
         objective: Objective,
         report: Callable[[Evaluation, float], None] = lambda *_: None,
         convexity: float = 0.0,
+        span: bool = False,
     ) -> None:
         self._objective, self._report, self._convexity = objective, report, convexity
         self._damping = 0.0 if convexity else _DAMPING
-        self._blocks = blocks_of(objective.params)
+        self._blocks = blocks_of(objective.params, span)
         self._hessian = Hessian(objective, self._blocks, sampled=convexity > 0)
         self._largest = torch.zeros_like(self._hessian.scale)
         self._move, self._gain = self._largest, math.inf  # of the last step
-        self._outward, self._stalls, self._is_slow = 0, 0, False
+        self._outward, self._stalls, self._is_slow, self._shrunk = 0, 0, False, 1e-6
         self._forget()
 
     def _forget(self) -> None:
@@ -108,7 +111,7 @@ class TrustRegion:
 
     @property
     def _reach(self) -> float:
-        """The extent, or that of an earlier point if it was larger: a solution may be zero."""
+        """The extent, or that of an earlier point if it was larger."""
         past = self._largest / self._hessian.scale * self._hessian.free
         return max(self._extent, float(past.norm()))
 
@@ -117,10 +120,8 @@ class TrustRegion:
         scale, sizes, free = self._hessian.scale, self.point.chart.sizes, self._hessian.free
         if not free.any():
             return sizes
-        self._largest = self._largest.maximum(sizes)
         least = max(self.share * float((sizes / scale).max()), 1e-6 * abs(self.point.value) ** 0.5)
-        units = sizes.maximum(1e-6 * self._largest).maximum(max(least, 1e-150) * scale)
-        return torch.where(free, units, sizes)
+        return torch.where(free, sizes.maximum(max(least, 1e-150) * scale), sizes)
 
     def measure(self, move: Tensor) -> float:
         """The relative size of a move from the present point: the largest of any of its parts."""
@@ -132,7 +133,7 @@ class TrustRegion:
 
     def negligible(self, tol: float) -> float:
         """A change of the objective that does not count."""
-        rounding = 10 * (eps := self._objective.eps) * self._reach
+        rounding = 10 * (eps := self._objective.eps) * self._extent
         return max(tol, eps) * abs(self.point.value) + self._stiffness * rounding**2
 
     def _model(self, tol: float, exact: bool = False) -> Lanczos:
@@ -167,10 +168,18 @@ class TrustRegion:
     def _advance(self, model: Lanczos) -> None:
         """Take the model's step, or as much of it as the objective bears out."""
         point, extent, eps = self.point, self._extent, self._objective.eps
+        # No distance from zero is short relative to the point, so zero itself must be tried.
+        if 0 < extent < self._shrunk * self._reach:
+            self._shrunk, move = 1e-6 * extent / self._reach, -point.chart.flat(point.smooth.values)
+            zero = self._end(point, move := move * self._hessian.free)
+            if zero is not None and zero.value < point.value:
+                self._radius = self._nearest = math.inf
+                return self._accept(zero, move, point.value - zero.value)
         if is_nearer := self.distance < self._nearest / 2:
             self._nearest, self._spoiled = self.distance, 0
         if self._radius == math.inf and (model.curvatures <= model.floor).any():
             self._radius = extent or 1.0
+        radius = self._radius
         while self._spoiled < PATIENCE:
             parts, _ = model.step(self._radius, extent, self._damping)
             move, length = self._hessian.move(point, model.vector(parts)), math.sqrt(parts @ parts)
@@ -184,6 +193,11 @@ class TrustRegion:
             if self.envelope is not None:
                 share, gain = self.envelope.shorten(point, move, float(parts @ model.slopes), gain)
             trial, found, blurred = self._try(share * move, share * length, gain, model.stiffness)
+            for _ in range(_CORRECTIONS if model.stiffness * length**2 > 1e3 * gain else 0):
+                if trial is None or blurred or found > gain / 4:
+                    break
+                trial = self._corrected(trial, length)
+                found = -math.inf if trial is None else point.value - trial.value
             ratio = found / gain if gain > 0 else -1.0
             if blurred and not is_nearer and self._objective.is_single:
                 self._spoiled += PATIENCE // 2  # float64 will do better
@@ -196,10 +210,29 @@ class TrustRegion:
             elif ratio > 0.75 and share * length > 0.9 * self._radius:
                 self._radius *= 3
             if ratio > 0.1:
+                if blurred:  # rounding says little about how far the model holds
+                    self._radius = max(self._radius, min(radius, extent) / 16)
                 return self._accept(trial, move, found)
+
+    def _corrected(self, trial: Point, length: float) -> Point | None:
+        """A step along a narrow, curved valley ends on its wall. Go down to the floor."""
+        model = self._hessian.krylov(trial, self._hessian.gradient(trial), 0.0)
+        parts, shift = model.step(length, length)
+        while model.residual(shift) > 1e-3 and model.grow():
+            parts, shift = model.step(length, length, 1.0)
+        return self._end(trial, self._hessian.move(trial, model.vector(parts)))
+
+    def _end(self, point: Point, move: Tensor) -> Point | None:
+        """Where a move leads, if the loss is finite there."""
+        try:
+            smooth = self._objective.evaluate(point.chart.retract(move))
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            return None
+        return self._at(smooth) if smooth.is_finite else None
 
     def _accept(self, point: Point, move: Tensor, gain: float) -> None:
         before, after = (float(p.chart.sizes.norm()) for p in (self.point, point))
+        self._largest = self._largest.maximum(self.point.chart.sizes)
         length, last = float(move.norm()), float(self._move.norm()) or math.inf
         outward = after > before and length > 0.8 * last and gain < self._gain
         self._outward = self._outward + 1 if outward else 0
@@ -214,13 +247,8 @@ class TrustRegion:
     ) -> tuple[Any, float, bool]:
         """The end of a move, what it gains, and whether the rounding of the loss hides that."""
         point, extent = self.point, self._extent
-        try:
-            smooth = self._objective.evaluate(point.chart.retract(move))
-        except (FloatingPointError, torch.linalg.LinAlgError):
+        if (trial := self._end(point, move)) is None:
             return None, -math.inf, False
-        if not smooth.is_finite:
-            return None, -math.inf, False
-        trial = self._at(smooth)
         found = point.value - trial.value
         # What cancels in a loss is no larger than its quadratic model's terms. A long move needs
         # the closer bound for a sum of squares, since the slopes at its ends say too little.

@@ -268,3 +268,24 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(x := plain(1.0, 2.0))
     assert torch.equal(x, plain(1.0, 2.0))
+
+
+@DTYPES
+def test_a_trace_on_the_stiefel_manifold_in_mixed_units(dtype):
+    table = torch.randn(100, 6, dtype=DOUBLE) * torch.logspace(2, -3, 6)
+    matrix, x = (table.T @ table).to(dtype), rsto.StiefelParameter.random(6, 4, dtype=dtype)
+    assert rsto.minimize(lambda: -(x * (matrix @ x)).sum(), x).converged
+    assert (torch.linalg.eigh(matrix.double()).eigenvectors[:, :2].T @ x.double()).norm() < 1e-5
+
+
+@pytest.mark.parametrize(
+    "twisting", [lambda x: 1e-7 * x[0, 1] ** 2, lambda x: (x[0].abs() - 0.75).relu().square().sum()]
+)
+def test_a_small_or_local_term_that_depends_on_the_basis_is_not_overlooked(twisting):
+    weights, start = (
+        torch.tensor([[3.0], [2], [1], [0]]),
+        torch.tensor([[0.1, 0.02], [0, 1], [1, 0], [1, 0]]),
+    )
+    x = rsto.StiefelParameter(start, project=True)
+    assert rsto.minimize(lambda: twisting(x) - (weights * x.square()).sum(), x, tol=1e-7).converged
+    assert x[2:].norm() < 1e-5 and twisting(x.double()) < 1e-12

@@ -105,6 +105,15 @@ def test_regression_with_an_offset(offset, dtype):
     assert problem.weight.item() == pytest.approx(np.polyfit(x[:, 0], y - offset, 1)[0], rel=1e-4)
 
 
+@pytest.mark.parametrize(("inputs", "targets"), [(1, 1e-26), (1e20, 1), (1e-20, 1), (1e-13, 1e13)])
+def test_regression_whose_answer_is_far_from_the_starts_size(inputs, targets):
+    x, problem = torch.randn(100, 3, dtype=DOUBLE), Regression(3, 1, dtype=DOUBLE)
+    y = x.sum(1) + torch.randn(100)
+    assert rsto.solve(problem, (x * inputs, y * targets)).converged
+    expected = np.linalg.lstsq(np.c_[x, np.ones(100)], y.numpy())[0][:3]
+    np.testing.assert_allclose(problem.weight.detach()[0] * inputs / targets, expected, rtol=1e-5)
+
+
 def test_regression_on_collinear_and_empty_columns():
     kinds = nn.functional.one_hot(torch.randint(3, (200,))).double()
     x = torch.cat([kinds, torch.zeros(200, 1), 1e4 * torch.randn(200, 1)], 1)
@@ -184,6 +193,11 @@ def test_a_solution_beyond_the_modules_dtype_is_refused():
     with pytest.raises(ValueError, match="does not fit .* float64"):
         rsto.solve(problem, recipes.spd_matrices(10, 3) * 1e-60)
     assert torch.equal(problem.centroid, torch.eye(3))
+    x, problem = torch.randn(30, 2, dtype=DOUBLE), Regression(2, 1)
+    before = problem.weight.detach().clone()
+    with pytest.raises(ValueError, match="does not fit"):
+        rsto.solve(problem, (x * torch.tensor([1, 1e50], dtype=DOUBLE), x.sum(1)))
+    assert torch.equal(problem.weight, before)
 
 
 def saddle(x):
