@@ -183,10 +183,13 @@ class Run:
         while len(values) <= _MOST_PERIODS and (end := steps.period_from(here)) is not None:
             self._log.add(here := end, 1.0)
             values.append(min(values[-1], objective.value(here)))
-            gain = values[max(len(values) - 3, 0)] - values[-1]
+            # Under a penalty a Newton step costs as much as dozens of periods, so those go on until
+            # two have gained nothing. Otherwise it is enough if the next one is expected not to.
+            gain, last = values[max(len(values) - 3, 0)] - values[-1], values[-2] - values[-1]
+            if not objective.covered and 0 < last < gain / 2:
+                gain = last**2 / (gain - last)
             if gain <= max(1e-2 * self._tol**2, objective.eps) * abs(values[-1]):
                 return len(values) > 3 or values[-1] == objective.value(here)
-            # Under a penalty a Newton step costs as much as dozens of periods.
             span = 10 if objective.covered else 2
             if len(values) > 2 * span + 1:
                 first, middle, last = values[-2 * span - 1 :: span]
