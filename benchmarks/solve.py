@@ -210,7 +210,7 @@ def rows(images: Tensor, sizes: Sequence[int], rounds: int, only: str = "") -> I
     """Each problem at each size. The two solvers take turns, and each has its median round."""
     yield ["problem", "rows", "our s", "gap", "peer", "its s", "gap", "speed-up"]
     for name, peer, compare, data in _cases(images, sizes):
-        if only not in f"{name} {len(data)} ":
+        if not name.startswith(only):
             continue
         pair = compare(data)
         found = [[timed() for timed in pair] for _ in range(rounds * (1 + 2 * (len(data) < 5000)))]
@@ -223,7 +223,7 @@ def rows(images: Tensor, sizes: Sequence[int], rounds: int, only: str = "") -> I
 def main(arguments: Sequence[str] | None = None) -> None:
     """Print the table."""
     parser = tasks.parser("solve", __doc__)
-    parser.add_argument("--only", default="", help="the rows whose name and size contain this")
+    parser.add_argument("--only", default="", help="the problems whose name begins with this")
     options = parser.parse_args(arguments)
     images = tasks.load(parser, options).samples
     plan = (images[:, 300:330], [60], 1) if options.quick else (images, [5_000, 50_000], 3)
