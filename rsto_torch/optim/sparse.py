@@ -18,10 +18,11 @@ __all__ = ["SparseRiemannianAdam", "SparseRiemannianSGD"]
 class _ByRows(RiemannianOptimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
-        if group.get("precondition") in ("rasa", "orthogonal") or group["capturable"]:
+        if group.get("precondition") in ("rasa", "orthogonal", "muon") or group["capturable"]:
             raise ValueError(
                 f"{type(self).__name__} steps each row alone, and another number of them each "
-                "time. It takes neither precondition='rasa' or 'orthogonal', nor capturable=True."
+                "time. It takes neither precondition='rasa', 'orthogonal' or 'muon', nor "
+                "capturable=True."
             )
 
     def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:

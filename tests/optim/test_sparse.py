@@ -172,3 +172,10 @@ def test_a_dense_optimizer_says_once_what_to_use_for_a_large_table(name):
     with warnings.catch_warnings(record=True, action="always") as caught:
         train(build(name, [large]), large)
     assert ["Use SparseRiemannianAdam" in str(each.message) for each in caught] == [True]
+
+
+@pytest.mark.parametrize("rule", ["rasa", "orthogonal", "muon"])
+def test_a_rule_that_needs_all_rows_is_refused(rule):
+    table = torch.nn.Embedding(10, 3, sparse=True)
+    with pytest.raises(ValueError, match=f"each row alone.*{rule}"):
+        rsto.SparseRiemannianSGD(table.parameters(), precondition=rule)
