@@ -21,7 +21,7 @@ _STEPS, _BATCHES = 100, (4, 512)  # in a pass, unless that needs a batch outside
 
 
 class Data:
-    """What the two kinds of source share.
+    """What every kind of source shares.
 
     Attributes:
         samples: Their number; for a loader it is known after the first pass.

@@ -159,7 +159,7 @@ class Envelope:
 
     def minimize(self, newton: Newton, here: Evaluation, tol: float, width: float) -> Evaluation:
         """A minimum with exact zeros. Kinks are first rounded over ``width`` of an entry."""
-        objective, newton.envelope = self._objective, None
+        objective = self._objective
         if width >= 0.01 and not all(here.values[i].any() for i in objective.terms):
             newton.begin(here)  # nothing says yet how large the entries will be
             newton.run(0.5, strict=False, most=3)

@@ -234,10 +234,7 @@ class Run:
                 here = objective.evaluate(self._reprojected(values))
             end, newton = self._minimum(here, tol / 4, _NEAR, watch), self._newton
             if objective.covered:
-                zeros = [
-                    (x == 0) & objective.covers(p)
-                    for x, p in zip(end.values, objective.params, strict=True)
-                ]
+                zeros = [x == 0 for x in end.values]
                 here = objective.evaluate(values := objective.zeroed(here.values, zeros))
             if was_single:  # whose steps cannot resolve a small entry beside a large one
                 newton.share = 1.0

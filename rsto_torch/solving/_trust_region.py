@@ -81,8 +81,7 @@ class TrustRegion:
         self._forget()
 
     def renew(self, least_change: float) -> None:
-        """Go on under a changed envelope, which a long move may change as little as this."""
-        self.place(self.point.smooth)
+        """Go on from a point just placed, whose envelope a long move may change this little."""
         self._nearest, self._spoiled = math.inf, 0
         self._softest = min(self._softest, least_change / (self._extent or 1.0) ** 2)
 
