@@ -32,11 +32,12 @@ def expect_constraints() -> None:
     """Note that a parameter has got a manifold. The first call installs the hook."""
     global _generation
     if not _generation:
-        register_optimizer_step_post_hook(_after_step)
+        register_optimizer_step_post_hook(warn_of_drift)
     _generation += 1
 
 
-def _after_step(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
+def warn_of_drift(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
+    """The hook, which torch calls after the step of every optimizer."""
     if torch.compiler.is_compiling():
         return
     # Whoever writes a step of their own may know of manifolds, or pass the work to one who does.

@@ -4,6 +4,7 @@
 the module's dictionary of parameters. That dictionary is also copied and pickled with the module.
 """
 
+import copy
 import warnings
 import weakref
 from collections import OrderedDict
@@ -45,7 +46,21 @@ class Slots(dict[str, Any]):
         _living[id(self)] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle of geoopt's parameters alone must open without this package.
+        kinds = [origin.kind for origin in self.origins.values()]
+        if all(kind is geoopt.ManifoldParameter for kind in kinds):
+            return OrderedDict, (), None, None, iter(self.items())
         return Slots, (self.owner,), {"origins": self.origins}, None, iter(self.items())
+
+    def __copy__(self, copied: Any = lambda value: value) -> "Slots":
+        twin = Slots(self.owner)
+        twin.origins = copied(self.origins)
+        for name, parameter in self.items():
+            twin[name] = copied(parameter)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Slots":
+        return self.__copy__(lambda value: copy.deepcopy(value, memo))
 
     def __setitem__(self, name: str, new: Any) -> None:
         if not torch.compiler.is_dynamo_compiling() and (why := caller()) is not Caller.LOAN:

@@ -62,7 +62,7 @@ def transformer(manifold: Any, depth: int = 32) -> nn.Module:
 
 
 def along_the_short_side(parameter: nn.Parameter) -> Shard:
-    """A ``shard_placement_fn`` under which every constrained matrix is dealt out."""
+    """A ``shard_placement_fn`` under which every constrained matrix is redistributed."""
     return Shard(int(hasattr(parameter, "manifold") and parameter.shape[0] > parameter.shape[1]))
 
 

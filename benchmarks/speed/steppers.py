@@ -167,7 +167,7 @@ def kernel(points: Tensor, gradients: Tensor, compiled: bool) -> Stepper:
         return space.retract(space.gradient_plus(gradient, buffer, MOMENTUM), -LR, Route.FAST)
 
     run = torch.compile(arithmetic, dynamic=False) if compiled else arithmetic
-    step = torch.no_grad()(lambda: run(points, gradients, momentum).strain.max().item())
+    step = torch.no_grad()(lambda: run(points, gradients, momentum).error.max().item())
     return Stepper(step, lambda: [points])
 
 

@@ -38,7 +38,9 @@ class FusedStiefel(StiefelSpace):
         x = self.point
         out, kept = torch.empty_like(x), x.new_empty(x.shape[0], 1, 1)
         done = kernels.project(x, out, euclidean, None, kept, 0, self._skew, noise, threads())
-        return super().significant(euclidean, noise) if done is None else (out, kept)
+        if done is None:
+            return super().significant(euclidean, noise)
+        return out, kept if done else None
 
     def gradient_plus(
         self, euclidean: Tensor, vector: Tensor, weight: float, source: Self | None = None
@@ -99,9 +101,9 @@ class FusedSPD(SPDSpace):
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
         if self.options[0] == "bounded":
             out = torch.empty_like(self.point)
-            strain = kernels.spd_retract(self.point, out, vector, scale, threads())
-            if strain is not None:
-                return Move(out, strain)
+            error = kernels.spd_retract(self.point, out, vector, scale, threads())
+            if error is not None:
+                return Move(out, error)
         return super().retract(vector, scale, route)
 
 

@@ -101,7 +101,7 @@ class Division:
         return self._twin(geometry, self.by_rows, groups, crossing)
 
     def of_whole(self) -> Geometry:
-        """The geometry of those whole parameters that are dealt to this rank."""
+        """The geometry of those whole parameters that are given to this rank."""
         return self._twin(self.geometry, False, [list(self.groups), [], []], [])
 
     def _twin(

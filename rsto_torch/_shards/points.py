@@ -12,9 +12,9 @@ from torch import Tensor
 
 from rsto_torch._precision import compute_dtype, full_precision
 from rsto_torch._shards.collectives import agreed
-from rsto_torch._shards.dealing import Deal
 from rsto_torch._shards.division import Division
 from rsto_torch._shards.dtensor import local
+from rsto_torch._shards.redistribution import Redistribution
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace, slice_dots, unit_slices
 from rsto_torch.manifolds._orthonormalize import orthonormalize
@@ -33,7 +33,9 @@ class _Shards:
         self.division = Division(params[0], geometry_of(manifold, params[0].shape))
         self.values = torch.stack([local(p) for p in params])
         division, shape = self.division, tuple(self.values.shape[1:])
-        self.deal = Deal([] if division.is_local else division.cuts, len(params))
+        self.redistribution = Redistribution(
+            [] if division.is_local else division.cuts, len(params)
+        )
         is_sphere = division.geometry.space is FixedNormSpace
         self.crossed = is_sphere and any(map(division.crosses, division.cuts))
         if self.crossed or division.by_rows:
@@ -64,8 +66,8 @@ def faults(params: Sequence[Tensor], manifold: Any, slack: float) -> list[str | 
                 x, axes = shards.widened, manifold._axes(params[0].ndim, 1)
                 pieces = shards.space.across.sum(slice_dots(x, x, axes)).sqrt()
             else:
-                pieces = shards.deal.out(shards.values)
-            for index, piece in zip(shards.deal.held, pieces, strict=True):
+                pieces = shards.redistribution.out(shards.values)
+            for index, piece in zip(shards.redistribution.held, pieces, strict=True):
                 reasons[index] = fault(piece, manifold, slack) if piece.numel() else None
     finite = [bool(values.isfinite().all()) for values in shards.values]
     levels = [bool(reason) if ok else 2 for reason, ok in zip(reasons, finite, strict=True)]
@@ -83,9 +85,9 @@ def nearest(params: Sequence[Tensor], manifold: Any, slack: float = 0.0) -> list
         if not any(shards.agreed([not points.isfinite().all()])):
             return list(points)
         # Sums do not find a point for a matrix with a zero column, or tell why there is none.
-        shards.deal = Deal(shards.division.cuts, len(params))
-    pieces, errors = shards.deal.out(shards.values), [""] * len(params)
-    for index, piece in zip(shards.deal.held, pieces, strict=True):
+        shards.redistribution = Redistribution(shards.division.cuts, len(params))
+    pieces, errors = shards.redistribution.out(shards.values), [""] * len(params)
+    for index, piece in zip(shards.redistribution.held, pieces, strict=True):
         try:
             if piece.numel():
                 piece.copy_(on_manifold(piece, manifold, project=True, slack=slack))
@@ -94,7 +96,9 @@ def nearest(params: Sequence[Tensor], manifold: Any, slack: float = 0.0) -> list
     failed = shards.agreed(list(map(bool, errors)))
     return [
         error or f"It has no nearest point on the {manifold}: {_ELSEWHERE}." if failure else point
-        for point, error, failure in zip(shards.deal.back(pieces), errors, failed, strict=True)
+        for point, error, failure in zip(
+            shards.redistribution.back(pieces), errors, failed, strict=True
+        )
     ]
 
 
@@ -115,7 +119,7 @@ def _by_sums(shards: _Shards, manifold: Any) -> Tensor:
     if not len(space.point):
         return x
     try:
-        point, strain = orthonormalize(space.nearest(space.point), Route.SAFE, space.split)
+        point, error = orthonormalize(space.nearest(space.point), Route.SAFE, space.split)
     except torch.linalg.LinAlgError:
         return x * math.nan
-    return shards.division.layout.orient(point) if strain < 1 else x * math.nan  # type: ignore[operator]
+    return shards.division.layout.orient(point) if error < 1 else x * math.nan  # type: ignore[operator]

@@ -55,10 +55,6 @@ class _Rows(_Part, StiefelSpace):
 class _Slices(_Part, FixedNormSpace):
     """Some slices, or some entries of each."""
 
-    def _view(self, stack: Tensor) -> Tensor:
-        shape = self.options.shape
-        return stack if shape is None else stack.reshape(len(stack), *shape)
-
     def _dots(self, first: Tensor, second: Tensor) -> Tensor:
         viewed = self._view(first)
         dots = self.across.sum(slice_dots(viewed, self._view(second), self.options.axes))

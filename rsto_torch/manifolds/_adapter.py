@@ -50,7 +50,7 @@ class CanonicalSpace(StiefelSpace):
         return torch.add(self.gradient(euclidean), self.project(vector), alpha=weight)
 
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
-        if route is Route.BLIND:
+        if route is Route.NO_READ:
             vector = shortened(vector, scale)
         return orthonormalize(cayley(self.point, scale * vector, self.point), route)
 
@@ -71,6 +71,12 @@ class CanonicalSpace(StiefelSpace):
 # TorchScript turns a LinAlgError into a RuntimeError, which only its message tells from a bug.
 _BREAKDOWN = re.compile(r"linalg\.\w+: .*(singular|failed to converge|not positive-definite)")
 
+# Their maps decompose matrices, or iterate until a test holds.
+_WAITING = (
+    *(geoopt.SymmetricPositiveDefinite, geoopt.UpperHalf, geoopt.BoundedDomain),
+    *(geoopt.BirkhoffPolytope, geoopt.Stiefel),
+)
+
 
 def _unless_singular(function: Callable[..., Tensor], *args: Any, **options: Any) -> Tensor | None:
     try:
@@ -89,6 +95,17 @@ class GeooptSpace(Space):
 
     kind = "geoopt"
     metric_varies = True
+
+    @staticmethod
+    def waits(options: Any) -> str | None:
+        for factor in options[0].modules():
+            if isinstance(factor, _WAITING):
+                return f"geoopt's {type(factor).__name__}"
+            if isinstance(factor, NativeManifold) and factor.ndim > 1:
+                geometry = factor._geometry((2,) * factor.ndim)
+                if cause := geometry.space.waits(geometry.options):
+                    return cause
+        return None
 
     def _shaped(self, stack: Tensor) -> Tensor:
         shape = self.options[1]
@@ -131,7 +148,7 @@ class GeooptSpace(Space):
 
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
         point = self._call(self._maps.retract, vector, scale=scale, route=route)
-        return Move(point, None if route is Route.BLIND else nonfinite(point))
+        return Move(point, None if route is Route.NO_READ else nonfinite(point))
 
     def log(self, other: Tensor) -> Tensor:
         return self._call(self._maps.log, other)

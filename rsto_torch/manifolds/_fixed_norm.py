@@ -64,7 +64,7 @@ class FixedNormSpace(Space):
 
     def _view(self, stack: Tensor) -> Tensor:
         shape = self.options.shape
-        return stack if shape is None else stack.reshape(-1, *shape)
+        return stack if shape is None else stack.reshape(len(stack), *shape)
 
     def _dots(self, first: Tensor, second: Tensor) -> Tensor:
         """One value for each slice, broadcastable to the stack."""
@@ -104,7 +104,7 @@ class FixedNormSpace(Space):
             point = unit_slices(moved, self.options.axes, self.across).reshape(x.shape)
             point = point * self._squared_radius**0.5
             return Move(point, nonfinite(point))
-        if route is Route.BLIND:
+        if route is Route.NO_READ:
             # No second try is possible, and beyond 1 / eps radii the end no longer changes.
             length = (self._dots(vector, vector) / self._squared_radius).sqrt()
             vector = vector / (length * (abs(scale) * torch.finfo(x.dtype).eps)).clamp_min(1)
@@ -124,7 +124,7 @@ class FixedNormSpace(Space):
             # An overflow would otherwise scale its slice to zero.
             factor = squares.rsqrt() * radius + (squares - squares)
             point, fault = point.mul_(factor), factor
-        return Move(point, None if route is Route.BLIND else nonfinite(fault))
+        return Move(point, None if route is Route.NO_READ else nonfinite(fault))
 
     def exp(self, vector: Tensor) -> Tensor:
         """The end of the great circle with this velocity."""
@@ -185,7 +185,27 @@ class FixedNormSpace(Space):
 
     def norms(self) -> Tensor:
         """The Frobenius norm of each matrix of the stack: (count, 1, 1)."""
-        return torch.linalg.vector_norm(self.radii().view(len(self.point), -1, 1), dim=1)[..., None]
+        return torch.linalg.vector_norm(self._by_matrix(self.radii()), dim=1)[..., None]
+
+    def _by_matrix(self, values: Tensor) -> Tensor:
+        return values.view(len(self.point), len(values) // max(1, len(self.point)), 1)
+
+    def lengths(self) -> Tensor:
+        squares = self._dots(self.point, self.point)
+        free = self.options.radius is None  # then any will do by which a step can divide
+        return squares / (squares.clamp(1e-20, 1e20) if free else self._squared_radius)
+
+    def from_slices(self, values: Tensor) -> Tensor:
+        """Values that are shaped like `radii`, in a shape that broadcasts to the stack."""
+        viewed, axes = self._view(self.point), self.options.axes
+        values = values.reshape([1 if axis in axes else n for axis, n in enumerate(viewed.shape)])
+        return values if viewed is self.point else values.expand_as(viewed).reshape_as(self.point)
+
+    def to_slices(self, values: Tensor) -> Tensor:
+        """The inverse of `from_slices`."""
+        if self.options.shape is not None:
+            return self.to_columns(values)[:, :1]
+        return values.reshape(values.numel(), 1, 1)
 
     def unit_columns(self) -> Tensor:
         """The points as `to_columns` gives them, each over its radius."""

@@ -14,7 +14,7 @@ _LEAST_PIVOT, _LONGEST_COLUMN = 0.98, 4.0
 
 
 def shortened(vector: Tensor, scale: float, split: Split = WHOLE) -> Tensor:
-    """Limit ``scale * vector`` to the length that `Route.BLIND` can orthonormalise.
+    """Limit ``scale * vector`` to the length that `Route.NO_READ` can orthonormalise.
 
     Beyond it the move swamps the point in the Gram matrix, and no second try is possible.
     """
@@ -33,14 +33,14 @@ def orthonormalize(y: Tensor, route: Route, split: Split = WHOLE) -> Move:
         q, r = anywhere(torch.linalg.qr, y)
         q = torch.where(r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0, -q, q)
         return Move(q, nonfinite(y) + nonfinite(q))
-    if route is Route.BLIND:
+    if route is Route.NO_READ:
         y = _shifted_pass(y, 8, split)
         return Move(_divide(y, torch.linalg.cholesky_ex(split.sum(overlap(y, y))).L), None)
     gram = split.sum(overlap(y, y))
     factor, failed = torch.linalg.cholesky_ex(gram)
-    strain = factor.diagonal(0, 1, 2).real.square().reciprocal_().mul_(_LEAST_PIVOT)
+    error = factor.diagonal(0, 1, 2).real.square().reciprocal_().mul_(_LEAST_PIVOT)
     lengths = torch.add(failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, alpha=1 / _LONGEST_COLUMN)
-    return Move(_divide(y, factor), strain.maximum(lengths))
+    return Move(_divide(y, factor), error.maximum(lengths))
 
 
 def _shifted_pass(y: Tensor, roundings: float, split: Split) -> Tensor:
@@ -57,8 +57,8 @@ def _by_shifted_passes(y: Tensor, split: Split) -> Move:
         q = _shifted_pass(q, 8 * split.sides(y)[0] ** 0.5, split)
     gram = split.sum(overlap(q, q))
     q = _divide(q, torch.linalg.cholesky_ex(gram).L)
-    strain = 2 * torch.linalg.matrix_norm(gram - eye_like(gram)).max()
-    return Move(q.to(y), strain.to(y.real))
+    error = 2 * torch.linalg.matrix_norm(gram - eye_like(gram)).max()
+    return Move(q.to(y), error.to(y.real))
 
 
 def _divide(y: Tensor, factor: Tensor) -> Tensor:

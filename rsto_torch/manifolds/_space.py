@@ -19,19 +19,19 @@ from rsto_torch.manifolds._split import WHOLE
 class Route(enum.Enum):
     """How a retraction deals with steps so long that its quick formula loses accuracy."""
 
-    FAST = enum.auto()  # the caller reads the strain, and asks again if it is too high
+    FAST = enum.auto()  # the caller reads the error, and asks again if it is too high
     SAFE = enum.auto()  # accurate for any finite step
-    BLIND = enum.auto()  # the caller will read nothing back from the device
+    NO_READ = enum.auto()  # the caller will read nothing back from the device
 
 
 class Move(NamedTuple):
-    """New points, which are good if ``strain``, which is not negative, is below 1.
+    """New points, and the retraction's error as a share of what is allowed.
 
-    It is one number, or has a row for each matrix.
+    That is one number, or has a row for each matrix. The points are good if it is below 1.
     """
 
     point: Tensor
-    strain: Tensor | float | None
+    error: Tensor | float | None
 
 
 class Layout(NamedTuple):
@@ -74,6 +74,11 @@ class Space:
         """One matrix: the first dimension against all others."""
         return Layout(1, math.prod(shape[:1]), math.prod(shape[1:]))
 
+    @staticmethod
+    def waits(options: Any) -> str | None:
+        """Which of its maps makes the host wait for the device, if any does."""
+        return None
+
     def at(self, point: Tensor) -> Self:
         """The same geometry at other points."""
         return type(self)(point, self.options)
@@ -102,7 +107,8 @@ class Space:
     def significant(self, euclidean: Tensor, noise: float) -> tuple[Tensor, Tensor | None]:
         """The Riemannian gradient, but zero where it is below ``noise`` times the Euclidean one.
 
-        There it is what rounding has left of a normal vector. Also returns where it was kept.
+        There it is what rounding has left of a normal vector. Also returns where it was kept,
+        or None if that is known to be everywhere.
         """
         gradient = self.gradient(euclidean)
         if not self.fixes_norm:
@@ -140,7 +146,7 @@ class Space:
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
         """Move along ``scale * vector``."""
         point = torch.add(self.point, vector, alpha=scale)
-        return Move(point, None if route is Route.BLIND else nonfinite(point))
+        return Move(point, None if route is Route.NO_READ else nonfinite(point))
 
     def log(self, other: Tensor) -> Tensor:
         """The vector that leads to other points; `towards` where there is no closed form."""
@@ -165,6 +171,10 @@ class Space:
     def size(self) -> Tensor | float:
         """The squared length of a move that would change the points beyond recognition."""
         return self.dot(self.point, self.point)
+
+    def lengths(self) -> Tensor:
+        """Where the norm is fixed, each column's or slice's squared length over the right one."""
+        raise NotImplementedError
 
 
 class MatrixSpace(Space):

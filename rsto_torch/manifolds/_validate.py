@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype, full_precision
@@ -14,10 +13,13 @@ from rsto_torch.manifolds._linalg import in_double
 from rsto_torch.manifolds.spd import SPD
 from rsto_torch.manifolds.stiefel import Stiefel
 
+#: A point this close is left as it is: casts and averages put it there, and a step brings it back.
+SLACK = 1e-2
+
 
 def has_values(tensor: Tensor) -> bool:
     """Whether a tensor holds numbers, as meta and fake tensors do not."""
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+    return not (tensor.is_meta or hasattr(tensor, "fake_mode"))
 
 
 def check_kind(data: Tensor, manifold: Any) -> None:

@@ -35,8 +35,8 @@ class RotationSpace(StiefelSpace):
 
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
         # No exact move changes the sign, but the rounding error of a long one can.
-        point, strain = super().retract(vector, scale, route)
-        return Move(_proper(point), strain)
+        point, error = super().retract(vector, scale, route)
+        return Move(_proper(point), error)
 
     def log(self, other: Tensor) -> Tensor:
         return self.point @ rotation_log(self.point.mT @ other)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +21,12 @@ class SPDSpace(MatrixSpace):
     """
 
     kind = "spd"
+
+    @staticmethod
+    def waits(options: Any) -> str | None:
+        if options[0] == "exp":
+            return "retraction='exp'"
+        return "transport='parallel'" if options[1] == "parallel" else None
 
     @functools.cached_property
     def factor(self) -> Tensor:
@@ -72,7 +78,7 @@ class SPDSpace(MatrixSpace):
             root = torch.bmm(factor, half)
             point = torch.bmm(root, root.mT)
         point = sym(point)
-        if route is Route.BLIND:
+        if route is Route.NO_READ:
             return Move(point, None)
         failed = torch.linalg.cholesky_ex(point.detach()).info
         return Move(point, nonfinite(point) + failed.max())

@@ -1,14 +1,14 @@
 """Matrices with orthonormal columns, or rows if they are wide."""
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from rsto_torch._precision import compute_dtype
 from rsto_torch.manifolds._base import MatrixManifold, choose
-from rsto_torch.manifolds._linalg import anywhere, eye_like, gram_distance, polar
+from rsto_torch.manifolds._linalg import anywhere, eye_like, gram_distance, polar, real_product
 from rsto_torch.manifolds._orthonormalize import orthonormalize, shortened
 from rsto_torch.manifolds._products import add_times, overlap
 from rsto_torch.manifolds._space import MatrixSpace, Move, Route
@@ -45,6 +45,15 @@ class StiefelSpace(MatrixSpace):
     kind = "stiefel"
     fixes_norm = True
 
+    @staticmethod
+    def waits(options: Any) -> str | None:
+        if options and options[0] in ("polar", "exp"):
+            return f"retraction={options[0]!r}"
+        return "transport='parallel'" if options and options[1] == "parallel" else None
+
+    def lengths(self) -> Tensor:
+        return real_product(self.point, self.point).sum(1)
+
     def normal_part(self, vector: Tensor) -> tuple[Tensor, float]:
         """``(s, c)`` such that the normal part of a vector is ``c * point @ s``."""
         inside = overlap(self.point, vector)
@@ -75,7 +84,7 @@ class StiefelSpace(MatrixSpace):
 
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
         x, retraction, split = self.point, self.options[0], self.split
-        if route is Route.BLIND:
+        if route is Route.NO_READ:
             vector = shortened(vector, scale, split)
         if retraction == "qr":
             y = torch.add(x, vector, alpha=scale)

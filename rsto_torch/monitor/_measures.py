@@ -12,9 +12,9 @@ from rsto_torch.manifolds._space import Space
 from rsto_torch.manifolds._validate import violation
 from rsto_torch.manifolds.spd import SPDSpace
 from rsto_torch.manifolds.stiefel import StiefelSpace
-from rsto_torch.optim._step.groups import manifold_in
-from rsto_torch.optim._step.stack import Stack
-from rsto_torch.optim._step.work import Work
+from rsto_torch.optim._chunks.proposal import Proposal
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._groups.checks import manifold_in
 
 _PICTURE_SIDE = 1024
 
@@ -27,10 +27,10 @@ class Estimate(NamedTuple):
     vector: Tensor
 
 
-def estimate_of(work: Work) -> Estimate:
+def estimate_of(proposal: Proposal) -> Estimate:
     """A step's estimate."""
-    vector = work.estimate if work.unclipped is None else work.unclipped
-    return Estimate(work.stack, work.space, vector)
+    vector = proposal.estimate if proposal.unclipped is None else proposal.unclipped
+    return Estimate(proposal.stack, proposal.space, vector)
 
 
 def needs_other_ranks(space: Space) -> bool:
@@ -40,15 +40,19 @@ def needs_other_ranks(space: Space) -> bool:
     return isinstance(space, StiefelSpace) and space.split.divided
 
 
-def norm(estimates: Sequence[Estimate]) -> Tensor:
-    """The Riemannian norm over all stacks."""
-    norms = [
+def length(estimate: Estimate) -> Tensor:
+    """An estimate's Riemannian norm."""
+    _, space, vector = estimate
+    return (
         space.dot(vector, vector).sqrt()
         if space.metric_varies
         else torch.linalg.vector_norm(vector)
-        for _, space, vector in estimates
-    ]
-    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(_joined(norms))
+    )
+
+
+def norm(lengths: Sequence[Tensor]) -> Tensor:
+    """The norm over all stacks, given that of each."""
+    return lengths[0] if len(lengths) == 1 else torch.linalg.vector_norm(_joined(lengths))
 
 
 def error(previous: Sequence[Estimate], exact: Sequence[Estimate]) -> Tensor | None:
@@ -58,7 +62,7 @@ def error(previous: Sequence[Estimate], exact: Sequence[Estimate]) -> Tensor | N
     """
 
     def key(stack: Stack) -> tuple[Any, ...]:
-        return stack.geometry, stack.dtype, stack.device, *map(id, stack.params)
+        return stack.geometry, stack.form.dtype, stack.device, *map(id, stack.params)
 
     before = {key(estimate.stack): estimate for estimate in previous}
     if before.keys() != {key(estimate.stack) for estimate in exact}:
@@ -69,30 +73,31 @@ def error(previous: Sequence[Estimate], exact: Sequence[Estimate]) -> Tensor | N
     for stack, space, gradient in exact:
         _, source, vector = before[key(stack)]
         differences.append(Estimate(stack, space, space.transport(source, vector) - gradient))
-    return norm(differences)
+    return norm(list(map(length, differences)))
 
 
-def distance(work: Work, parts: int) -> Tensor:
+def distance(proposal: Proposal, parts: int) -> Tensor:
     """The largest distance from the manifold in each of ``parts`` equal parts of a stack."""
-    stack, point = work.stack, work.point
-    if stack.storage_dtype != stack.dtype:
-        point = point.to(stack.storage_dtype).to(stack.dtype)
-    if isinstance(work.space, StiefelSpace):
+    stack, form, point = proposal.stack, proposal.stack.form, proposal.point
+    if form.storage_dtype != form.dtype:
+        point = point.to(form.storage_dtype).to(form.dtype)
+    if isinstance(proposal.space, StiefelSpace):
         return largest(gram_distance(point), parts)
-    if isinstance(work.space, SPDSpace):
+    if isinstance(proposal.space, SPDSpace):
         # Eigenvalues would cost more than the step, and eigh raises on NaN.
         skew = torch.linalg.vector_norm(point - point.mT, dim=(1, 2)) / 2
         failed = torch.linalg.cholesky_ex(point).info != 0
         return largest(skew.masked_fill(failed, torch.inf), parts)
-    if isinstance(work.space, FixedNormSpace):
-        whole, exact = stack.widened(work.point)
-        space, point = whole.geometry.at(exact), exact.to(stack.storage_dtype).to(stack.dtype)
+    if isinstance(proposal.space, FixedNormSpace):
+        whole, exact = proposal.chunk.widened(proposal.point)
+        space, point = whole.geometry.at(exact), exact.to(form.storage_dtype).to(form.dtype)
         assert isinstance(space, FixedNormSpace)
         reached = space.to_columns(point).norm(dim=1).flatten()
         # With radius=None, the norm that a slice must have is that of its exact new point.
         return largest((reached - space.radii().flatten()).abs(), parts)
-    manifold = manifold_in(work.group, stack.params[0])
-    return torch.stack([violation(part, manifold) for part in stack.unpack(point).chunk(parts)])
+    manifold = manifold_in(proposal.group, stack.params[0])
+    points = proposal.chunk.unpack(point).chunk(parts)
+    return torch.stack([violation(part, manifold) for part in points])
 
 
 def largest(values: Tensor, parts: int) -> Tensor:
@@ -100,16 +105,16 @@ def largest(values: Tensor, parts: int) -> Tensor:
     return values if len(values) == parts else values.reshape(parts, -1).amax(1)
 
 
-def sparsity(work: Work, parts: int, threshold: float) -> Tensor:
+def sparsity(proposal: Proposal, parts: int, threshold: float) -> Tensor:
     """The share of entries that count as zero, in each of ``parts`` equal parts of a stack."""
-    zeros = work.point.abs().le_(threshold)
+    zeros = proposal.point.abs().le_(threshold)
     return zeros.mean() if parts == 1 else zeros.unflatten(0, (parts, -1)).mean((1, 2, 3))
 
 
 def pattern(stack: Stack, index: int, threshold: float) -> Tensor:
     """One parameter as a grey picture, long side across: white for zeros, black for the rest."""
-    values = stack.subset([index]).points(own=False)
-    zeros = (stack.layout.orient(values).abs() <= threshold).flatten(0, 1).float()
+    values = stack.gather([stack.params[index]], own=False)
+    zeros = (stack.form.layout.orient(values).abs() <= threshold).flatten(0, 1).float()
     if min(zeros.shape) == 1:  # a long vector is wrapped, like text
         zeros = zeros.flatten()
         width = min(len(zeros), max(64, int(2 * len(zeros) ** 0.5)))
@@ -145,7 +150,10 @@ class Row:
     def read(self) -> dict[str, float]:
         """All values, in one read from the device."""
         numbers = _joined(self._tensors).tolist() if self._tensors else []
-        return self._values | dict(zip(self._tags, numbers, strict=True))
+        found: dict[str, float] = {}
+        for tag, number in zip(self._tags, numbers, strict=True):  # a large weight comes in pieces
+            found[tag] = max(number, found.get(tag, number))
+        return self._values | found
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:

@@ -15,8 +15,9 @@ from rsto_torch.monitor import _measures
 from rsto_torch.monitor._measures import Estimate, Row
 from rsto_torch.monitor._names import Names
 from rsto_torch.monitor._writer import Writer
-from rsto_torch.optim._step.stack import Stack
-from rsto_torch.optim._step.work import Step, Work
+from rsto_torch.optim._chunks.proposal import Proposal
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._engine.step import Step
 from rsto_torch.optim.base import RiemannianOptimizer
 
 if TYPE_CHECKING:
@@ -72,12 +73,8 @@ class TensorBoardMonitor:
         self._logged: int | None = None
         self._pictured: int | None = None
         self._calls = optimizer.closure_calls
-        optimizer._watchers += 1
-        self._look_ahead()
-        self._hooks = [
-            optimizer.register_step_post_hook(self._after_step),
-            optimizer.register_load_state_dict_post_hook(self._after_load),
-        ]
+        optimizer._observers.append(self)
+        self._hooks = [optimizer.register_load_state_dict_post_hook(self._after_load)]
 
     def close(self) -> None:
         """Detach from the optimizer, draw the last sparsity patterns, and flush the logs."""
@@ -86,9 +83,7 @@ class TensorBoardMonitor:
         for hook in self._hooks:
             hook.remove()
         self._hooks, self._previous = [], []
-        self._optimizer._watchers -= 1
-        self._optimizer._record = None
-        self._optimizer._observing &= self._optimizer._watchers > 0
+        self._optimizer._observers.remove(self)
         try:
             if self._pictured != self._step():
                 self._draw()
@@ -105,93 +100,84 @@ class TensorBoardMonitor:
     def _step(self) -> int:
         return self._optimizer.steps + self._optimizer.skipped_steps
 
-    def _is_due(self, step: int) -> bool:
-        return step % self._every == 0 or self._logged is None
+    def _begin(self, step: Step) -> bool:
+        due = (self._step() + 1) % self._every == 0 or self._logged is None
+        self._due, self._skipped = due or step.refresh is not None, self._optimizer.skipped_steps
+        self._row, self._sized = Row(), set[str]()
+        self._lengths: list[Tensor] = []
+        self._estimates: list[Estimate] = []
+        return self._due or hasattr(self._optimizer, "period")
 
-    def _look_ahead(self) -> None:
-        """Ask the optimizer to keep what a log needs, if the next step is going to be logged."""
+    def _see(self, proposal: Proposal) -> None:
+        """Keep only numbers, so that the proposals of a large model never add up."""
+        estimate = _measures.estimate_of(proposal)
+        if "reference" in proposal.state and hasattr(self._optimizer, "period"):
+            self._estimates.append(estimate)
+        if self._due:
+            self._lengths.append(_measures.length(estimate))
+            if proposal.space.point.numel():  # or else other ranks hold all of it
+                self._add_parameters(self._row, proposal)
+
+    def _end(self, step: Step) -> None:
         optimizer = self._optimizer
-        self._skipped = optimizer.skipped_steps
-        optimizer._observing = optimizer._observing or self._is_due(self._step() + 1)
-
-    def _after_step(self, optimizer: Any, *_: Any) -> None:
-        record = optimizer._record
-        if record is None:  # torch runs hooks twice when a subclass's step calls its parent's
-            return
-        if optimizer._watchers == 1:
-            optimizer._record = None  # or the step's temporaries would live through the next
         calls, self._calls = self._calls, optimizer.closure_calls
         self._bare_steps += calls == self._calls
-        step = self._step()
-        moved = optimizer.skipped_steps <= self._skipped and bool(record.works or record.in_place)
-        # An emptied state starts the count anew, and that step may have kept nothing for a log.
-        works = [w for w in (*record.works, *record.observed) if moved and not w.released]
-        if record.refresh is not None or not moved or self._is_due(step):
-            with torch.no_grad(), full_precision(record.plan.device_types):
-                self._log(record, works, step)
-        if moved and hasattr(optimizer, "period"):
-            self._previous = [
-                _measures.estimate_of(work) for work in record.works if "reference" in work.state
-            ]
-        self._look_ahead()
+        moved = optimizer.skipped_steps <= self._skipped and bool(step.chunks)
+        if self._due or not moved:
+            with torch.no_grad(), full_precision(step.plan.device_types):
+                self._log(step, moved)
+        if moved:
+            self._previous = self._estimates
+        self._estimates = []
 
     def _after_load(self, _: Any) -> None:
         self._previous, self._logged, self._pictured = [], None, None
-        self._look_ahead()
 
-    def _log(self, record: Step, works: list[Work], step: int) -> None:
-        optimizer, row = self._optimizer, Row()
+    def _log(self, record: Step, moved: bool) -> None:
+        optimizer, row, step = self._optimizer, self._row if moved else Row(), self._step()
         loss = record.loss
         if isinstance(loss, Tensor):
             if loss.numel() == 1 and not (loss.is_complex() or is_sharded(loss)):
-                row.add("progress/loss", loss if loss.ndim < 2 else loss.flatten())
+                row.add("progress/loss", loss.detach() if loss.ndim < 2 else loss.flatten())
         elif isinstance(loss, numbers.Real):
             row.add("progress/loss", float(loss))
         row.add("gradient_evaluations/batch", optimizer.closure_calls + self._bare_steps)
         if optimizer.full_closure_calls:
             row.add("gradient_evaluations/full", optimizer.full_closure_calls)
         row.add("progress/skipped_steps", optimizer.skipped_steps)
-        if works:
-            self._add_estimates(row, works, record.refresh is not None)
-            self._add_parameters(row, works)
-            self._sparse = [s.stack for s in record.plan.states if s.stack.penalty is not None]
+        if moved:
+            self._add_estimates(row, record.refresh is not None)
+            self._sparse = [s.stack for s in record.plan.stores if s.stack.penalty is not None]
         self._writer.scalars(row.read(), step)
         self._logged = step
         if self._pictured is None or step - self._pictured >= _LOGS_PER_PICTURE * self._every:
             self._draw()
 
-    def _add_estimates(self, row: Row, works: list[Work], refreshed: bool) -> None:
-        estimates = [_measures.estimate_of(work) for work in works]
-        norm = _measures.norm(estimates)
+    def _add_estimates(self, row: Row, refreshed: bool) -> None:
+        norm = _measures.norm(self._lengths)
         row.add("progress/estimate_norm", norm)
         if refreshed:
             row.add("refresh/full_gradient_norm", norm)
             # After a jump to another snapshot, the last estimate belongs to a distant point.
-            if not self._optimizer.estimator.relocates:
-                error = _measures.error(self._previous, estimates)
+            if self._estimates and not self._optimizer.estimator.relocates:
+                error = _measures.error(self._previous, self._estimates)
                 if error is not None:
                     row.add("refresh/estimator_error", error)
 
-    def _add_parameters(self, row: Row, works: list[Work]) -> None:
-        steps: dict[str, float | Tensor] = {}
-        for work in works:
-            stack, kind = work.stack, work.space.kind
-            if not work.space.point.numel():  # other ranks hold all of it
-                continue
-            size = work.step.flatten()[0] if isinstance(work.step, Tensor) else work.step
-            steps.setdefault(f"step_size/group{stack.group}/{kind.replace(' ', '_')}", size)
-            if kind == "euclidean" and stack.penalty is None:
-                continue
-            names = self._names.of_stack(stack)
-            parts = len(names)
-            if kind != "euclidean" and not _measures.needs_other_ranks(work.space):
-                row.add_each("manifold_distance", names, _measures.distance(work, parts))
-            if stack.penalty is not None:
-                row.add_each("sparsity", names, _measures.sparsity(work, parts, self._threshold))
-            if work.iterations is not None:
-                row.add_each("newton_iterations", names, _measures.largest(work.iterations, parts))
-        for tag, size in steps.items():
-            row.add(tag, size)
+    def _add_parameters(self, row: Row, proposal: Proposal) -> None:
+        stack, kind, size = proposal.stack, proposal.space.kind, proposal.size
+        if (tag := f"step_size/group{stack.group}/{kind.replace(' ', '_')}") not in self._sized:
+            row.add(tag, size.flatten()[0] if isinstance(size, Tensor) else size)
+            self._sized.add(tag)
+        if kind == "euclidean" and stack.penalty is None:
+            return
+        parts = len(names := self._names.of_chunk(proposal.chunk))
+        if kind != "euclidean" and not _measures.needs_other_ranks(proposal.space):
+            row.add_each("manifold_distance", names, _measures.distance(proposal, parts))
+        if stack.penalty is not None:
+            row.add_each("sparsity", names, _measures.sparsity(proposal, parts, self._threshold))
+        if proposal.iterations is not None:
+            row.add_each("newton_iterations", names, _measures.largest(proposal.iterations, parts))
 
     @torch.no_grad()
     def _draw(self) -> None:

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from rsto_torch.optim._step.groups import names
-from rsto_torch.optim._step.stack import Stack
+from rsto_torch.optim._chunks.base import Chunk
+from rsto_torch.optim._groups.checks import names
 from rsto_torch.optim.base import RiemannianOptimizer
 
 # A larger stack is logged as one series, so that an event's size does not grow with it.
@@ -23,9 +23,9 @@ class Names:
             self._names = names(self._optimizer.param_groups, self._optimizer._plan.model)
         return self._names[parameter]
 
-    def of_stack(self, stack: Stack) -> list[str]:
-        """A name for each parameter of a small stack, or one for the whole of a large one."""
-        params = stack.params[stack.held.start : stack.held.stop]
+    def of_chunk(self, chunk: Chunk) -> list[str]:
+        """A name for each parameter of a small chunk, or one for the whole of a large one."""
+        params = chunk.stack.params[chunk.held.start : chunk.held.stop]
         if len(params) <= _LARGEST_LISTED:
             return [self.of(parameter) for parameter in params]
         return [f"{self.of(params[0])}_and_{len(params) - 1}_more"]

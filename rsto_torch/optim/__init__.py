@@ -1,6 +1,7 @@
 """The optimizers: each is a gradient estimator, a step rule and one shared step loop."""
 
 from rsto_torch.optim import theory
+from rsto_torch.optim._declarations import Option
 from rsto_torch.optim.adam import RiemannianAdam
 from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Estimator, Sample
@@ -30,6 +31,7 @@ __all__ = [
     "Direction",
     "Estimator",
     "InverseTimeLR",
+    "Option",
     "PowerDecayLR",
     "RProxSGD",
     "RProxSPB",

@@ -1,15 +1,15 @@
 """``for_model``: the groups, rules and steps with which an optimizer trains a network."""
 
 import math
-import warnings
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from rsto_torch.optim._step.groups import Group, geometry_in
-from rsto_torch.optim._step.options import REQUIREMENTS
-from rsto_torch.optim.base import RiemannianOptimizer
+from rsto_torch._precision import compute_dtype
+from rsto_torch.optim._groups.checks import Group, geometry_in
+from rsto_torch.optim._groups.options import REQUIREMENTS
 
 #: ``lr`` and the largest ``adam_lr``, from scratch and with ``finetune=True``.
 _STEPS = {False: (0.015, 0.02), True: (3e-4, 3e-5)}
@@ -23,8 +23,11 @@ NOTHING_CONSTRAINED = (
 )
 
 
-class NetworkOptimizer(RiemannianOptimizer):
-    """An optimizer that knows its settings for a network."""
+class ForModel:
+    """Gives an optimizer its settings for a network."""
+
+    _plan: Any
+    _owner: Any
 
     @classmethod
     def for_model(
@@ -77,11 +80,14 @@ class NetworkOptimizer(RiemannianOptimizer):
                     k: v for k, v in cls._for_group(name, options).items() if k not in options
                 }
                 groups.append({"params": members[name], "name": name, **chosen, **own})
-                if isinstance(step := own["lr"], Tensor):  # a scheduler writes to each in place
-                    groups[-1]["lr"] = step.clone()
+                groups[-1]["lr"] = _own_step(own["lr"], members[name][0], options.get("capturable"))
         # A group that is added later is like the last.
         shared = {"decoupled_weight_decay": True, **cls._for_group("vectors", options), **options}
-        optimizer = cls(groups, adam_lr, model=model, **shared)
+        optimizer: Any = cls(groups, adam_lr, model=model, **shared)  # type: ignore[call-arg]
+        if optimizer.rule and "precondition" in optimizer.defaults:  # it stands for that keyword
+            for group in groups:
+                if group["name"] in ("muon", "angular") and "precondition" not in constrained:
+                    group["precondition"] = optimizer.rule
         optimizer._warn_if_unconstrained()
         return optimizer
 
@@ -94,9 +100,16 @@ class NetworkOptimizer(RiemannianOptimizer):
     def _warn_if_unconstrained(self) -> None:
         plan = self._plan
         flat = all(geometry.space.kind == "euclidean" for geometry in plan.geometries.values())
-        if flat and not self._owner and "unconstrained" not in plan.reported:
-            warnings.warn(NOTHING_CONSTRAINED.format(type(self).__name__), stacklevel=3)
-            plan.reported.add("unconstrained")
+        if flat and not self._owner:
+            plan.warn("unconstrained", NOTHING_CONSTRAINED.format(type(self).__name__))
+
+
+def _own_step(step: Any, like: Tensor, capturable: Any) -> Any:
+    """A scheduler writes to each group's tensor in place, and a captured graph freezes a float."""
+    if isinstance(step, Tensor):
+        return step.clone()
+    dtype = compute_dtype(like.dtype).to_real()
+    return torch.tensor(step, dtype=dtype, device=like.device) if capturable else step
 
 
 def default_steps(model: nn.Module, finetune: bool) -> tuple[float, float]:

@@ -4,16 +4,17 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._networks import NetworkOptimizer
+from rsto_torch.optim._chunks.proposal import Proposal
+from rsto_torch.optim._chunks.schema import Schema
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._groups.options import check
+from rsto_torch.optim._networks import ForModel
 from rsto_torch.optim._replay.closures import Closure
-from rsto_torch.optim._step.options import check
-from rsto_torch.optim._step.plan import Plan
-from rsto_torch.optim._step.schema import Schema
-from rsto_torch.optim._step.stack import Stack
-from rsto_torch.optim._step.work import Work
+from rsto_torch.optim.base import RiemannianOptimizer
 
 
-class RefreshingOptimizer(NetworkOptimizer):
+class RefreshingOptimizer(ForModel, RiemannianOptimizer):
     """Refreshes on steps 1, 1 + period, ..., and whenever a parameter joins or thaws."""
 
     # On a network the whole correction adds more noise than it removes, the more so if it recurs.
@@ -58,7 +59,7 @@ class RefreshingOptimizer(NetworkOptimizer):
         return period
 
     def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
-        return {**entries, self.estimator.anchor: None} if group["auto_lr"] else entries
+        return {**entries, self.estimator.anchor: stack.whole.full} if group["auto_lr"] else entries
 
     def _period_is_over(self) -> bool:
         start = self._progress["period_start"]
@@ -71,7 +72,7 @@ class RefreshingOptimizer(NetworkOptimizer):
             check(full_closure=full_closure)
         if self.period is None and (full_closure is not None or self._progress["warming_up"]):
             self.period = self._period_for(full_closure)
-        unanchored = any(s.stack.trainable and not s.has("reference") for s in plan.states)
+        unanchored = any(s.stack.trainable and "reference" not in s.columns for s in plan.stores)
         if not (self._period_is_over() or (unanchored and not self._progress["warming_up"])):
             return None
         if full_closure is None:
@@ -82,8 +83,8 @@ class RefreshingOptimizer(NetworkOptimizer):
             )
         return full_closure
 
-    def _advance(self, works: list[Work], refreshed: bool) -> dict[str, Any]:
-        progress = super()._advance(works, refreshed)
+    def _advance(self, proposals: list[Proposal], refreshed: bool) -> dict[str, Any]:
+        progress = super()._advance(proposals, refreshed)
         if refreshed and self._period_is_over():
             progress.update(period_start=self._clock, warming_up=False)
         return progress

@@ -1,39 +1,45 @@
-"""The step that every optimizer shares."""
+"""torch's optimizer interface, and the few methods by which a named optimizer differs."""
 
+import itertools
 import sys
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch._precision import full_precision
 from rsto_torch._shards import points
 from rsto_torch._shards.dtensor import is_sharded, local
-from rsto_torch.manifolds._space import Route
-from rsto_torch.optim._hosts import dcp, internals, lightning, scaler
-from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE, Closure
-from rsto_torch.optim._replay.side_effects import Buffers
-from rsto_torch.optim._step import captured, evaluate, judge
-from rsto_torch.optim._step.commit import commit
-from rsto_torch.optim._step.deal import deal
-from rsto_torch.optim._step.direct import direct
-from rsto_torch.optim._step.estimate import estimate
-from rsto_torch.optim._step.groups import Group, manifold_in
-from rsto_torch.optim._step.interface import OptimizerInterface
-from rsto_torch.optim._step.mend import mend, mend_strained
-from rsto_torch.optim._step.plan import Plan
-from rsto_torch.optim._step.read import read
-from rsto_torch.optim._step.retract import follow_curvatures, retract, retry
-from rsto_torch.optim._step.size import size
-from rsto_torch.optim._step.state import StackState
-from rsto_torch.optim._step.work import Reading, Step, Work
+from rsto_torch.manifolds._space import Geometry
+from rsto_torch.optim._capture import LIVING
+from rsto_torch.optim._capture import checks as capture
+from rsto_torch.optim._checkpoint import files, version1, version2
+from rsto_torch.optim._chunks.base import Whole
+from rsto_torch.optim._chunks.proposal import Proposal
+from rsto_torch.optim._chunks.schema import Method, Schema
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._engine.evaluate import evaluate
+from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._engine.step import Observer, Step
+from rsto_torch.optim._groups import admit
+from rsto_torch.optim._groups.checks import Group, manifold_in
+from rsto_torch.optim._groups.options import check
+from rsto_torch.optim._hosts import dcp, internals, scaler, zero
+from rsto_torch.optim._replay.closures import Caller, Closure
+from rsto_torch.optim.estimators import Estimator
+from rsto_torch.optim.estimators.base import State
+from rsto_torch.optim.rules import Rule, rule_of
 
 __all__ = ["RiemannianOptimizer"]
 
+_numbers = itertools.count()
+# What a copy need not carry over.
+_AIDS = ("_plan", "_caller", "_checked", "_built", "_owner", "_observers", "_pending", "_key")
 
-class RiemannianOptimizer(OptimizerInterface):
+
+class RiemannianOptimizer(torch.optim.Optimizer):
     """An `estimator` and a `rule`, run on stacked parameters. A subclass picks the two.
 
     Args:
@@ -44,10 +50,96 @@ class RiemannianOptimizer(OptimizerInterface):
             ``model``, ``foreach``, ``fused`` and ``capturable``.
     """
 
-    _method_name = "RiemannianOptimizer"
+    #: Turns a step's gradients into a tangent vector.
+    estimator: Estimator = Estimator()
+    #: Turns that vector into a direction, in each group that has no ``precondition``.
+    rule: Rule | None = None
+
+    _method_name = "RiemannianOptimizer"  # the name in checkpoints, which a user's subclass keeps
+    _owner: Any  # a weak reference to the ZeroRedundancyOptimizer around this one
+    _imports: str | None = None  # the method of torch and geoopt whose state it can go on from
+
+    def __init_subclass__(cls) -> None:
+        own = vars(cls)
+        if "_estimator" in own:
+            cls.estimator = own["_estimator"]
+        if "estimator" in own and "_method_name" not in own:
+            cls._method_name, cls._imports = cls.__name__, None
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **options: Any) -> None:
-        super().__init__(params, defaults, **options)
+        self._tuning: dict[int, State] = {}  # what lr="auto" has measured, by group
+        self._reset_aids()
+        self._built = False
+        if (owner := zero.builder()) is not None:
+            self._owner = weakref.ref(owner)
+        super().__init__(params, admit.complete(self, defaults, options))
+        self._progress, self._built = self._new_progress(), True
+
+    def _reset_aids(self, learnt: Iterable[str] = ()) -> None:
+        self._plan, self._caller, self._built = Plan(learnt), Caller(), True
+        self._checked: list[Group] = []  # a copy of each group, as it was last checked
+        self._owner = None
+        self._observers: list[Observer] = []
+        self._pending: Any = None  # a compiled step's first gradients, until its update
+        self._key = str(next(_numbers))
+        LIVING[self._key] = self
+
+    @property
+    def _estimator(self) -> Estimator:
+        return self.estimator
+
+    @_estimator.setter
+    def _estimator(self, estimator: Estimator) -> None:
+        self.estimator = estimator
+
+    @property
+    def steps(self) -> int:
+        """The number of completed steps, since the state was last empty."""
+        return int(self._progress["steps"]) if self.state else 0
+
+    @property
+    def skipped_steps(self) -> int:
+        """The number of steps dropped by ``on_nonfinite="skip"``."""
+        return int(self._progress["skipped_steps"])
+
+    @property
+    def closure_calls(self) -> int:
+        """How often this object has called a batch closure."""
+        return self._caller.closure_calls
+
+    @property
+    def full_closure_calls(self) -> int:
+        """How often this object has called a ``full_closure``."""
+        return self._caller.full_closure_calls
+
+    @property
+    def full_closure(self) -> Closure | None:
+        """The closure over all data, if the method has a use for one."""
+        return self.defaults.get("full_closure")
+
+    @full_closure.setter
+    def full_closure(self, full_closure: Closure | None) -> None:
+        check(full_closure=full_closure)
+        self.defaults["full_closure"] = full_closure
+        if full_closure is None:
+            del self.defaults["full_closure"]
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Reset the gradients, as torch does."""
+        self._caller.zeroed = True
+        super().zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group, after checking it. The dict stays the caller's, and may be edited."""
+        if not isinstance(param_group, dict):
+            raise TypeError(f"param_group must be a dict, not {type(param_group).__name__}.")
+        super().add_param_group(dict(param_group))  # it checks the parameters, and lists names
+        group = self.param_groups.pop()
+        admit.admit(
+            self, param_group, {k: group[k] for k in ("params", "param_names") if k in group}
+        )
+        self.param_groups.append(param_group)
+        self._checked.append(dict(param_group))
 
     @internals.hooked
     def step(
@@ -64,214 +156,45 @@ class RiemannianOptimizer(OptimizerInterface):
             The closure's loss at the point where the step began.
         """
         if torch.compiler.is_compiling():
-            from rsto_torch.optim._step import graph
+            from rsto_torch.optim._capture import compiled
 
-            return graph.step(self, closure, full_closure)
+            return compiled.step(self, closure, full_closure)
         return self._step(closure, full_closure)
 
     def _step(self, closure: Closure | None, full_closure: Closure | None) -> Any:
         if not self.state and dcp.is_priming():  # state_dict offers the entries without a step
             return None
-        plan = self._current_plan()
-        wrapping = self._check_closure(closure, plan)
-        with Step(plan, self._refresh(plan, full_closure), self._tuning) as step:
-            mend(step)
-            if closure is not None and wrapping is not None:
-                self._call(step, closure, wrapping)
-            if not self.estimator.paired:
-                self._read(step)
-            evaluate.collect(step, wrapping)
-            if plan.sharded:
-                plan.drop_gathered()
-                deal(step, self.estimator.paired)
-            if plan.capturable:
-                self._take_on_device(step, self._progress)
-                self._tick(step)
-            else:
-                with full_precision(plan.device_types):
-                    if self._find_good_points(step):
-                        self._commit(step)
-        if self._watchers:
-            self._record, self._observing = step, False
+        with Step(self) as step:
+            plan = self._current_plan()
+            if plan.capturable or "cuda" in plan.device_types:
+                capture.check_stream(self)
+            evaluate(step, closure, full_closure)
+            step.update()
+        for observer in self._observers:
+            observer._end(step)
         return step.loss
 
-    def _propose(self, step: Step, route: Route, frugal: bool = False) -> None:
-        """Estimate, direct, size and retract. Nothing is written."""
-        plan, starts = step.plan, {}
-        for turn in range(plan.ties.depth):  # once, unless parameters share their memory
-            if turn:
-                moves = {id(work.stack.params[0]): (work.stack, work.point) for work in step.works}
-                starts = plan.ties.starts(moves)
-            step.works = []
-            for readings in [[each] for each in step.readings] if frugal else [step.readings]:
-                works = [self._estimate(step, reading, starts) for reading in readings]
-                direct(works)
-                size(step, works, self._progress.get("period"))
-                retract(step, works, route)
-                step.works += works
-                if frugal:
-                    works[0].release()
-        if plan.curvatures:
-            follow_curvatures(step)
-
-    def _estimate(self, step: Step, reading: Reading, starts: dict[int, Tensor]) -> Work:
-        stack = reading.store.stack
-        group = step.plan.groups[stack.group]
-        method, length = self._method(stack, group), self._step_size(reading.store, group)
-        start = starts.get(id(stack.params[0])) if starts else None
-        refreshed = step.refresh is not None
-        return estimate(reading, group, method, length, refreshed, self._observing, start)
-
-    def _find_good_points(self, step: Step) -> bool:
-        """Propose and judge, and try once more by the safe route. False to skip the step."""
-        on_nonfinite, frugal = self.defaults["on_nonfinite"], self._is_frugal(step.plan)
-        self._propose(step, Route.BLIND if on_nonfinite == "ignore" else Route.FAST, frugal)
-        if on_nonfinite == "ignore" or judge.is_good(step):
-            return True
-        # What is not plainly safe takes the general step, which finds out.
-        doubtful = [batch for batch in step.in_place if not batch.strain < 1]
-        step.in_place = [batch for batch in step.in_place if batch not in doubtful]
-        step.readings += [Reading.of(store) for batch in doubtful for store in batch.stores]
-        # Ranks that share norms must all propose again, whichever of them has a reason.
-        if mend_strained(step) or frugal or doubtful or step.plan.mesh_groups:
-            for reading in step.readings if frugal or doubtful else ():
-                reading.gradient = reading.gradient or reading.store.stack.gradients(own=False)
-            self._propose(step, Route.FAST)
-        retry(step)
-        if judge.is_good(step):
-            return True
-        if on_nonfinite == "raise":
-            raise judge.failure(step, self.steps + 1)
-        self._progress["skipped_steps"] += 1
-        return False
-
-    def _is_frugal(self, plan: Plan) -> bool:
-        """Whether to finish each stack before the next, so that their temporaries never add up."""
-        if not plan.has_large or len(plan.states) == 1 or self.estimator.paired or self._observing:
-            return False
-        joint = any(g["max_grad_norm"] is not None or g.get("normalize") for g in plan.groups)
-        return not (joint or plan.mesh_groups or plan.ties.tied)
-
-    def _commit(self, step: Step) -> None:
-        moves, progress = bool(step.works or step.in_place), self._progress
-        changes = self._advance(step.works, step.refresh is not None) if moves else None
-        if self._observing and step.in_place:
-            readings = [Reading.of(store) for batch in step.in_place for store in batch.stores]
-            for reading in readings:
-                reading.gradient = reading.store.stack.gradients(own=False)
-            step.observed = [self._estimate(step, reading, {}) for reading in readings]
-        commit(step, self.estimator)
-        progress["steps"] += moves
-        if changes:
-            progress.update(changes)
-        if step.tuning is not self._tuning:
-            self._set_tuning(step.tuning)
-
-    def _take_on_device(self, step: Step, counters: dict[str, Any], dry: bool = False) -> Tensor:
-        """The rest of a capturable step, and whether it was good. ``dry`` drops it uncounted."""
-        if not step.readings:
-            step.committed = True
-            return torch.ones_like(counters["steps"], dtype=torch.bool)
-        on_nonfinite = self.defaults["on_nonfinite"]
-        with full_precision(step.plan.device_types):
-            self._propose(step, Route.FAST)
-            good = captured.verdict(step, on_nonfinite)
-            if on_nonfinite == "raise" and step.plan is self._plan and not good:
-                raise judge.failure(step, self.steps + 1)
-            captured.select(step, self.estimator, good & (not dry))
-        good = good.to(counters["steps"].device)
-        if not dry:
-            counters["steps"].add_(good)
-            counters["skipped_steps"].add_(~good & (on_nonfinite == "skip"))
-        return good
-
-    def _tick(self, step: Step) -> None:
-        """The host's part of a capturable step, which counts it whether or not it was good."""
-        if step.readings:
-            self._progress.update(self._advance([], step.refresh is not None))
-        step.plan.edits.vouch()
-
-    _uncompiled_step = internals.uncompiled(_step)
-
-    def _call(self, step: Step, closure: Closure, wrapping: lightning.Wrapping) -> None:
-        """Take the full or the reference gradient, if one is due; then the current one."""
-        plan, caller = step.plan, self._caller
-        step.buffers = buffers = Buffers(plan.model)
-        if self.estimator.paired:
-            self._read(step)
-        if step.refresh is not None:
-            evaluate.take_full_gradient(step, caller, self.estimator, self._clock)
-            step.full_loss = evaluate.shared_loss(step)
-            buffers.restore()
-        elif self.estimator.paired and evaluate.take_reference_gradient(step, caller, closure):
-            buffers.restore()
-        params = plan.trainable
-        if self._owner:  # the gradients of the other ranks' shares must not pile up either
-            params = [p for group in self._owner().param_groups for p in group["params"]]
-        step.loss = caller.last(closure, params, wrapping.accumulated > 1 or wrapping.placeholder)
-        # As in torch, a closure may edit groups, state and parameters, or materialise lazy ones.
-        if not self.estimator.paired:
-            self._current_plan()
-            mend(step)
-
-    def _read(self, step: Step) -> None:
-        if self.estimator.paired:
-            step.readings = list(map(Reading.of, step.plan.states))
-        else:
-            read(step, step.plan.states, self._method, self._step_size)
-
-    def _check_closure(self, closure: Closure | None, plan: Plan) -> lightning.Wrapping | None:
-        """Refuse what cannot give this method its gradients. None stands for no closure."""
-        if closure is not None and not callable(closure):
-            raise TypeError(f"closure must be a function, not {closure!r}:{CLOSURE_EXAMPLE}")
-        wrapping = None if closure is None else lightning.wrapping_of(closure)
-        if not self.estimator.paired:
-            return wrapping
-        name = type(self).__name__
-        if wrapping is None or wrapping.placeholder:
-            raise ValueError(
-                f"{name} takes two gradients on each batch, so step() needs a closure:"
-                f"{CLOSURE_EXAMPLE}\n\nWhere the loop passes none, use RiemannianMuon, "
-                "RiemannianAdam, RSGD or RSRM(one_pass=True)."
-            )
-        if wrapping.accumulated > 1:
-            raise ValueError(
-                f"With accumulate_grad_batches={wrapping.accumulated}, Lightning's closure replays "
-                f"only the last micro-batch, and {name} needs both gradients on all of them. Use "
-                "a larger batch, a one-gradient optimizer, or manual optimization with a closure "
-                "that loops over the micro-batches."
-            )
-        if plan.lazy:
-            raise ValueError(
-                f"{plan.name(plan.lazy[0])} belongs to a lazy module that has not been called, "
-                f"and {name} needs its value before the closure runs. Call the model once first."
-            )
-        return wrapping
-
-    def _step_size(self, store: StackState, group: Group) -> Any:
-        lr = group["lr"]
-        return lr.reshape(()) if group["capturable"] and isinstance(lr, Tensor) else float(lr)
-
-    def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
-        """The closure to refresh with, if this step is a refresh."""
-        if full_closure is not None:
-            raise ValueError(f"{type(self).__name__} has no use for a full_closure. Leave it out.")
-        return None
-
-    def _advance(self, works: list[Work], refreshed: bool) -> dict[str, Any]:
-        """The changes that a good step makes to ``_progress``, apart from counting itself."""
-        return {"attempts": self._clock + 1} if "attempts" in self._progress else {}
-
-    @property
-    def _clock(self) -> int:
-        """The steps by which refreshes are timed. Capturable ones count even if dropped."""
-        return self._progress.get("attempts", self._progress["steps"])
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        # GradScaler.step asks this before it touches anything, and is otherwise out of our sight.
-        scaler.refuse_closure(sys._getframe(1), self.estimator.paired)
-        return False
+    def _current_plan(self) -> Plan:
+        """The plan, built again if the groups, the parameters or the state call for it."""
+        plan = self._plan
+        if plan.is_current(self, admit.check_edits(self)):
+            return plan
+        earlier = {id(p): store.stack.group for store in plan.stores for p in store.stack.params}
+        plan.build(self)
+        # What was learnt of a group follows its parameters, and goes when their state does.
+        begun = [store.stack for store in plan.stores if "step" in store.columns]
+        origins = {s.group: earlier.get(id(s.params[0]), s.group) for s in reversed(begun)}
+        tuning = {new: self._tuning[old] for new, old in origins.items() if old in self._tuning}
+        self._tuning.clear()  # in place, since Lightning's wrapper only shares our objects
+        self._tuning.update(sorted(tuning.items()))
+        if not begun and (isinstance(steps := self._progress["steps"], Tensor) or steps):
+            self._progress.pop("attempts", None)
+            self._progress.update(self._new_progress())
+        device = plan.stores[0].stack.device if plan.capturable and plan.stores else None
+        capture.move_counters(self._progress, device, self.estimator.paired)
+        if plan.capturable:
+            capture.check_plan(self)
+        return plan
 
     def stabilize(self) -> None:
         """Project every manifold parameter on its manifold, as geoopt's method does."""
@@ -288,3 +211,88 @@ class RiemannianOptimizer(OptimizerInterface):
                 local(parameter).copy_(points.projected(parameter, manifold))
             else:
                 parameter.copy_(manifold.projx(parameter))
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy in tensors and plain values, which ``torch.load(weights_only=True)`` reads."""
+        return files.save(self, super().state_dict)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume exactly. Manifolds, penalties, rules and closures stay those of this optimizer.
+
+        `RiemannianAdam` and `RSGD` also read the state of geoopt's and torch's Adam and SGD.
+        """
+        files.load(self, state_dict, super().load_state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Like torch, leave out hooks and what schedulers have attached.
+        kept = {
+            k: v for k, v in vars(self).items() if not (k in _AIDS or internals.is_attachment(k))
+        }
+        calls, learnt = (self.closure_calls, self.full_closure_calls), sorted(self._plan.learnt)
+        return {**kept, "_calls": calls, "_learnt": learnt, "_format": files.FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = version1.unpickled(state) if "_evaluator" in state else dict(state)
+        if "_calls" not in state:  # a wrapper is only handing over state and groups
+            return super().__setstate__(state)
+        self._reset_aids()
+        self._plan.restart(state.pop("_learnt"))
+        self._caller.closure_calls, self._caller.full_closure_calls = state.pop("_calls")
+        self._checked = [dict(group) for group in state["param_groups"]]
+        version = state.pop("_format", 2)
+        super().__setstate__(state)
+        if version == 2:
+            version2.upgrade_pickle(self)
+
+    # What a named optimizer may override.
+
+    def _method(self, geometry: Geometry, group: Group) -> Method:
+        """The equations for the parameters of this geometry in this group."""
+        chosen = group.get("precondition")
+        return Method(
+            self.estimator, self.rule if chosen is None and self.rule else rule_of(chosen)
+        )
+
+    def _step_size(self, geometry: Geometry, count: Any, group: Group) -> Any:
+        """Their step, after ``count`` steps."""
+        lr = group["lr"]
+        return lr.reshape(()) if group["capturable"] and isinstance(lr, Tensor) else float(lr)
+
+    def _chunks(self) -> list[Any]:
+        """What a one-gradient step may move."""
+        return list(map(Whole, self._plan.stores))
+
+    def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
+        """The closure to refresh with, if this step is a refresh."""
+        if full_closure is not None:
+            raise ValueError(f"{type(self).__name__} has no use for a full_closure. Leave it out.")
+        return None
+
+    def _new_progress(self) -> dict[str, Any]:
+        """Those entries of ``_progress`` that steps change, as they are before the first."""
+        return {"steps": 0, "skipped_steps": 0}
+
+    def _advance(self, proposals: list[Proposal], refreshed: bool) -> dict[str, Any]:
+        """The changes that a good step makes to ``_progress``, apart from counting itself."""
+        return {"attempts": self._clock + 1} if "attempts" in self._progress else {}
+
+    def _foresee(self, stack: Stack, group: Group, entries: Schema) -> Schema:
+        """All that a parameter's state can come to hold, given what its method's steps write."""
+        return entries
+
+    def _check_group(self, group: Group) -> None:
+        """Refuse options that are valid, but not for this optimizer."""
+
+    def _cannot_fuse(self, message: str) -> None:
+        raise ValueError(f"{message} Leave fused at None, which uses kernels where they apply.")
+
+    @property
+    def _clock(self) -> int:
+        """The steps by which refreshes are timed. Capturable ones count even if dropped."""
+        return self._progress.get("attempts", self._progress["steps"])
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        # GradScaler.step asks this before it touches anything, and is otherwise out of our sight.
+        scaler.refuse_closure(sys._getframe(1), self.estimator.paired)
+        return False

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from rsto_torch.optim._distributed.ranks import Alone, ranks_of
+from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._replay import batches, given
 from rsto_torch.optim._replay.side_effects import Buffers
 from rsto_torch.optim._replay.sums import Sums
-from rsto_torch.optim._step.options import check
 
 __all__ = ["full_pass"]
 

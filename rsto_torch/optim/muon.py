@@ -5,16 +5,20 @@ from typing import Any
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._networks import NetworkOptimizer
-from rsto_torch.optim._step.stack import Stack
-from rsto_torch.optim._step.state import StackState
-from rsto_torch.optim.estimators import Estimator, OnePassMomentum, Sample
-from rsto_torch.optim.estimators.base import Options
-from rsto_torch.optim.rules import RULES, Rule
+from rsto_torch.manifolds._space import Geometry, Space
+from rsto_torch.optim._chunks.schema import Method
+from rsto_torch.optim._networks import ForModel
+from rsto_torch.optim.base import RiemannianOptimizer
+from rsto_torch.optim.estimators import Estimator, Momentum, OnePassMomentum, Sample
+from rsto_torch.optim.estimators.base import CORRECTION, Options
+from rsto_torch.optim.rules import RULES
 from rsto_torch.optim.rules.orthogonal import Turning
 
 
 class _SteadyMomentum(OnePassMomentum):
+    takes = {"momentum": Momentum.takes["momentum"], "correction": CORRECTION}
+    needs, bounded = "entries", True
+
     def memory(self, sample: Sample, options: Options) -> float:
         return options["momentum"]
 
@@ -22,7 +26,7 @@ class _SteadyMomentum(OnePassMomentum):
 _PLAIN, _TURNING = Estimator(), Turning()
 
 
-class RiemannianMuon(NetworkOptimizer):
+class RiemannianMuon(ForModel, RiemannianOptimizer):
     """Muon for constrained weights. It takes ``model.parameters()`` and needs no closure.
 
     Orthonormal parameters and those on spheres follow Muon's idea (Jordan et al.) with one-pass
@@ -81,21 +85,24 @@ class RiemannianMuon(NetworkOptimizer):
         self._warn_if_unconstrained()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        for options in state["param_groups"]:
+            options.setdefault("orthogonalize", True)  # an older pickle lacks this one
         super().__setstate__(state)
-        for options in (self.defaults, *self.param_groups):  # an older pickle lacks this one
-            options.setdefault("orthogonalize", True)
+        self.defaults.setdefault("orthogonalize", True)
 
     @classmethod
     def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
         return {"euclidean_scale": 1.0, "orthogonalize": name != "angular"}
 
-    def _method(self, stack: Stack, group: dict[str, Any]) -> tuple[Estimator, Rule]:
-        if not (stack.flat or group["orthogonalize"]):
-            return _PLAIN, RULES["angular"]
-        if stack.geometry.space.fixes_norm:
-            return self.estimator, _TURNING
-        return _PLAIN, RULES["adam"]
+    def _method(self, geometry: Geometry, group: dict[str, Any]) -> Method:
+        if geometry.space is Space:
+            return Method(_PLAIN, RULES["adam"])
+        if not group["orthogonalize"]:
+            return Method(_PLAIN, self.rule or RULES["angular"])
+        if geometry.space.fixes_norm:
+            return Method(self.estimator, self.rule or _TURNING)
+        return Method(_PLAIN, self.rule or RULES["adam"])
 
-    def _step_size(self, store: StackState, group: dict[str, Any]) -> Any:
-        scale = 1.0 if store.stack.geometry.space.fixes_norm else group["euclidean_scale"]
-        return super()._step_size(store, group) * scale
+    def _step_size(self, geometry: Geometry, count: Any, group: dict[str, Any]) -> Any:
+        scale = 1.0 if geometry.space.fixes_norm else group["euclidean_scale"]
+        return super()._step_size(geometry, count, group) * scale

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch.optim.optimizer import ParamsT
 
+from rsto_torch.manifolds._space import Geometry
+from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim.base import RiemannianOptimizer
 
 
@@ -50,3 +52,7 @@ class RASA(RiemannianOptimizer):
         defaults: dict[str, Any] = dict(lr=lr, precondition="rasa", beta=beta, sides=sides, eps=eps)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
+
+    def _method(self, geometry: Geometry, group: dict[str, Any]) -> Method:
+        usual = self.rule and group["precondition"] == "rasa"  # which the caller has not chosen
+        return super()._method(geometry, {} if usual else group)

@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Momentum
+from rsto_torch.optim.rules import Rule
 from rsto_torch.prox import Penalty
 
 
@@ -47,7 +48,7 @@ class RProxSGD(RiemannianOptimizer):
         gamma: float | None = None,
         momentum: float = 0.0,
         dampening: float = 0.0,
-        precondition: str | None = None,
+        precondition: str | Rule | None = None,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",

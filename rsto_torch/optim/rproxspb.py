@@ -8,6 +8,7 @@ from torch.optim.optimizer import ParamsT
 from rsto_torch.optim._refreshing import RefreshingOptimizer
 from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim.estimators import Spider
+from rsto_torch.optim.rules import Rule
 from rsto_torch.prox import Penalty
 
 
@@ -50,7 +51,7 @@ class RProxSPB(RefreshingOptimizer):
         full_closure: Closure | None = None,
         gamma: float | None = None,
         correction: float = 1.0,
-        precondition: str | None = None,
+        precondition: str | Rule | None = None,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",

@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Momentum
+from rsto_torch.optim.rules import Rule
 
 
 class RSGD(RiemannianOptimizer):
@@ -53,7 +54,7 @@ class RSGD(RiemannianOptimizer):
         nesterov: bool = False,
         stabilize: int | None = None,
         *,
-        precondition: str | None = None,
+        precondition: str | Rule | None = None,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
         model: torch.nn.Module | None = None,

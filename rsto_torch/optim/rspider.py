@@ -6,11 +6,12 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
+from rsto_torch.optim._chunks.proposal import Proposal, joint
+from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._refreshing import RefreshingOptimizer
 from rsto_torch.optim._replay.closures import Closure
-from rsto_torch.optim._step.options import check
-from rsto_torch.optim._step.work import Work, joint
 from rsto_torch.optim.estimators import Spider
+from rsto_torch.optim.rules import Rule
 from rsto_torch.prox import Penalty
 
 
@@ -60,7 +61,7 @@ class RSPIDER(RefreshingOptimizer):
         correction: float = 1.0,
         prox: Penalty | None = None,
         gamma: float | None = None,
-        precondition: str | None = None,
+        precondition: str | Rule | None = None,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
@@ -96,13 +97,13 @@ class RSPIDER(RefreshingOptimizer):
             return None
         return max(1, math.ceil(self.batch_scale * self._progress["squared_move"]))
 
-    def _advance(self, works: list[Work], refreshed: bool) -> dict[str, Any]:
-        progress = super()._advance(works, refreshed)
+    def _advance(self, proposals: list[Proposal], refreshed: bool) -> dict[str, Any]:
+        progress = super()._advance(proposals, refreshed)
         if self.batch_scale is not None:
-            squared = joint(works, lambda w: w.scale**2 * w.space.dot(w.move, w.move))
+            squared = joint(proposals, lambda p: p.scale**2 * p.space.dot(p.move, p.move))
             progress["squared_move"] = squared.item()
         if (ratio := self._progress["restart_ratio"]) is not None:
-            squared = joint(works, lambda w: w.space.dot(w.state["estimate"], w.state["estimate"]))
+            squared = joint(proposals, lambda p: p.space.dot(*[p.state["estimate"]] * 2))
             norm = squared.sqrt().item()
             if refreshed:
                 progress["full_norm"] = norm

@@ -6,12 +6,13 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._networks import NetworkOptimizer
+from rsto_torch.manifolds._space import Geometry
+from rsto_torch.optim._chunks.schema import Method
+from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._groups.options import check
+from rsto_torch.optim._networks import ForModel
 from rsto_torch.optim._replay.closures import Closure
-from rsto_torch.optim._step.options import check
-from rsto_torch.optim._step.plan import Plan
-from rsto_torch.optim._step.stack import Stack
-from rsto_torch.optim._step.state import StackState
+from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Estimator, OnePassMomentum, RecursiveMomentum
 from rsto_torch.optim.rules import Rule
 from rsto_torch.prox import Penalty
@@ -19,7 +20,7 @@ from rsto_torch.prox import Penalty
 _PLAIN = Estimator()
 
 
-class RSRM(NetworkOptimizer):
+class RSRM(ForModel, RiemannianOptimizer):
     """RSRM (Han and Gao, "Riemannian stochastic recursive momentum method for non-convex
     optimization"). It reduces variance without ever taking a full gradient.
 
@@ -59,7 +60,7 @@ class RSRM(NetworkOptimizer):
         one_pass: bool = False,
         prox: Penalty | None = None,
         gamma: float | None = None,
-        precondition: str | None = None,
+        precondition: str | Rule | None = None,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
@@ -84,13 +85,12 @@ class RSRM(NetworkOptimizer):
             return {**chosen, "rho": 1.0}  # Adam itself, which torch's kernel steps in place
         return {**chosen, "rho": 0.1, "betas": (0.0, 0.999)}
 
-    def _method(self, stack: Stack, group: dict[str, Any]) -> tuple[Estimator, Rule]:
-        estimator, rule = super()._method(stack, group)
+    def _method(self, geometry: Geometry, group: dict[str, Any]) -> Method:
+        estimator, rule = super()._method(geometry, group)
         forgets = group["rho"] == 1 and not group["rho_power"] and not estimator.paired
-        return _PLAIN if forgets and type(estimator) is OnePassMomentum else estimator, rule
+        return Method(_PLAIN if forgets and type(estimator) is OnePassMomentum else estimator, rule)
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
         if not self.estimator.paired and (group["auto_lr"] or self.full_closure is not None):
             raise ValueError(
                 "one_pass=True takes one gradient a step, so it can neither measure lr='auto' nor "
@@ -103,8 +103,8 @@ class RSRM(NetworkOptimizer):
                 stacklevel=2,
             )
 
-    def _step_size(self, store: StackState, group: dict[str, Any]) -> Any:
-        return super()._step_size(store, group) / (store.count + 1) ** group["lr_power"]
+    def _step_size(self, geometry: Geometry, count: Any, group: dict[str, Any]) -> Any:
+        return super()._step_size(geometry, count, group) / (count + 1) ** group["lr_power"]
 
     def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
         if not self.estimator.paired:

@@ -6,13 +6,14 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
+from rsto_torch.optim._chunks.schema import Schema
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._refreshing import RefreshingOptimizer
 from rsto_torch.optim._replay.closures import Closure
-from rsto_torch.optim._step.options import check
-from rsto_torch.optim._step.plan import Plan
-from rsto_torch.optim._step.schema import Schema
-from rsto_torch.optim._step.stack import Stack
 from rsto_torch.optim.estimators import SVRG
+from rsto_torch.optim.rules import Rule
 from rsto_torch.prox import Penalty
 
 
@@ -65,7 +66,7 @@ class RSVRG(RefreshingOptimizer):
         sgd_first_period: bool = False,
         prox: Penalty | None = None,
         gamma: float | None = None,
-        precondition: str | None = None,
+        precondition: str | Rule | None = None,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         on_nonfinite: str = "raise",
@@ -88,7 +89,6 @@ class RSVRG(RefreshingOptimizer):
         return super()._new_progress() | (warm_up if self.defaults["sgd_first_period"] else {})
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
         if self.defaults["sgd_first_period"] and group["auto_lr"]:
             raise ValueError(
                 "sgd_first_period=True starts with one gradient a step, which cannot measure "
@@ -96,7 +96,7 @@ class RSVRG(RefreshingOptimizer):
             )
 
     def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
-        iterates = dict.fromkeys(self.estimator.most_iterates(self.period or 1))
+        iterates = dict.fromkeys(self.estimator.most_iterates(self.period or 1), stack.whole.full)
         return {**super()._foresee(stack, group, entries), **iterates}
 
     def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:

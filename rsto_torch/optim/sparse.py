@@ -2,47 +2,58 @@
 
 from typing import Any
 
-from rsto_torch.optim._step import rows
-from rsto_torch.optim._step.groups import manifold_in
-from rsto_torch.optim._step.read import read
-from rsto_torch.optim._step.schema import Schema
-from rsto_torch.optim._step.stack import Stack
-from rsto_torch.optim._step.work import Step
+from rsto_torch.optim._chunks.base import Chunk, Whole
+from rsto_torch.optim._chunks.rows import TouchedRows, are_separate, is_sparse
+from rsto_torch.optim._chunks.schema import Schema
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.state import Store
+from rsto_torch.optim._groups.checks import manifold_in
 from rsto_torch.optim.adam import RiemannianAdam
 from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.rsgd import RSGD
+from rsto_torch.optim.rules import rule_of
 
 __all__ = ["SparseRiemannianAdam", "SparseRiemannianSGD"]
 
 
 class _ByRows(RiemannianOptimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
-        if group.get("precondition") in ("rasa", "orthogonal", "muon") or group["capturable"]:
+        if rule_of(rule := group.get("precondition")).needs != "entries" or group["capturable"]:
+            option = "capturable=True" if group["capturable"] else f"precondition={rule!r}"
             raise ValueError(
                 f"{type(self).__name__} steps each row alone, and another number of them each "
-                "time. It takes neither precondition='rasa', 'orthogonal' or 'muon', nor "
-                "capturable=True."
+                f"time, so it cannot take {option}. Leave that out, or use a dense optimizer."
             )
 
     def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
         """A sparse gradient makes each entry as large as its table."""
-        separate = rows.are_separate(manifold_in(group, stack.params[0]), stack.params[0])
-        return dict.fromkeys(entries) if separate else entries
+        (table,) = stack.params
+        separate = are_separate(manifold_in(group, table), table)
+        return {k: e._replace(shape=table.shape) if separate else e for k, e in entries.items()}
 
-    def _read(self, step: Step) -> None:
-        plan = step.plan
-        sparse = {id(p): g for p in plan.trainable if (g := rows.sparse_gradient(p)) is not None}
-        if not plan.alone.issuperset(sparse):
+    def _chunks(self) -> list[Chunk]:
+        plan = self._plan
+        if not plan.alone.issuperset(
+            sparse := [id(p) for p in plan.trainable if is_sparse(p.grad)]
+        ):
             plan.alone.update(sparse)
-            self._replan()
-        step.readings = [
-            rows.reading_of(store, plan, sparse[id(store.stack.params[0])])
-            for store in plan.states
-            if id(store.stack.params[0]) in sparse
-        ]
-        dense = [store for store in plan.states if id(store.stack.params[0]) not in sparse]
-        read(step, dense, self._method, self._step_size)
+            plan.expire()
+            self._current_plan()
+        return [self._rows(s) if id(s.stack.params[0]) in sparse else Whole(s) for s in plan.stores]
+
+    def _rows(self, store: Store) -> Chunk:
+        plan, stack, (table,) = self._plan, store.stack, store.stack.params
+        cause, manifold = None, plan.manifolds.get(table)
+        if id(table) in plan.ties.tied or stack.sharded or stack.replica_groups:
+            cause = "it shares its memory, or belongs to a sharded model"
+        elif not are_separate(manifold, table):
+            cause = f"its rows are not separate points of the {manifold}"
+        if cause:
+            raise ValueError(
+                f"{plan.name(table)} has a sparse gradient, but {cause}, so they cannot move "
+                "alone. Give it a dense gradient, or an optimizer such as RiemannianAdam."
+            )
+        return TouchedRows(store, manifold, table.grad)  # type: ignore[arg-type]
 
 
 class SparseRiemannianAdam(_ByRows, RiemannianAdam):

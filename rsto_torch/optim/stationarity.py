@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from rsto_torch._precision import full_precision
 from rsto_torch._shards.dtensor import whole
 from rsto_torch.manifolds._space import Geometry
-from rsto_torch.optim._step.groups import geometry_in
+from rsto_torch.optim._groups.checks import geometry_in
 from rsto_torch.optim.rproxsgd import RProxSGD
 from rsto_torch.prox import Penalty
 

@@ -182,7 +182,7 @@ class Newton:
             best = torch.minimum(best, point.error)
         return Outcome(point.multiplier, point.move, iterations, active, count, remaining)
 
-    def run_blind(self, start: Tensor, steps: int) -> Point:
+    def run_fixed(self, start: Tensor, steps: int) -> Point:
         """So many whole steps, with no read. Returns the best point that each matrix has seen."""
         best = point = self.evaluate(start)
         for count in range(1, steps + 1):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rsto_torch._native import kernels, threads
+from rsto_torch._native.backend import BACKENDS
 from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.prox._dual import Dual, EntryDual, dual_of
 from rsto_torch.prox._interior import interior_point
@@ -15,7 +15,7 @@ from rsto_torch.prox._newton import Newton, Outcome
 from rsto_torch.prox._penalties import L1, Penalty, Step, acts_as
 
 MAX_ITERATIONS = 500
-BLIND_ITERATIONS = 4
+FIXED_ITERATIONS = 4
 _PATIENCE = 15  # with the plain steps, where the Hessian is dense
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-13}
 # An optimizer retracts the direction at once, which removes a small normal part.
@@ -75,8 +75,10 @@ def _compiled(
     steps, iterations, active = x.new_empty(3, count, 1, 1).unbind()
     steps[:] = step
     tall = [a if x.shape[1] >= x.shape[2] else a.mT for a in (x, direction, v)]
-    numbers = penalty.mu, _OPTIMIZER_TOLERANCE[x.dtype], _PATIENCE, threads()
-    if kernels.newton(*tall, warm_start, multiplier, steps, iterations, active, *numbers) is None:
+    tensors = *tall, warm_start, multiplier, steps, iterations, active
+    if not BACKENDS[x.device.type].newton(
+        tensors, penalty.mu, _OPTIMIZER_TOLERANCE[x.dtype], _PATIENCE
+    ):
         return None
     result = ProxResult(direction, multiplier, iterations.view(-1).long(), active.view(-1) == 0)
     if not result.converged.all():
@@ -88,7 +90,7 @@ def _compiled(
     return result
 
 
-def solve_blind(
+def solve_fixed(
     x: Tensor, v: Tensor, step: Step, penalty: Penalty, warm_start: Tensor | None
 ) -> ProxResult:
     """`solve` in a fixed number of Newton steps, with no read. A start of zero counts as none.
@@ -99,9 +101,9 @@ def solve_blind(
     start = newton.cold_start()
     if warm_start is not None:
         start = torch.where(warm_start.any((1, 2), keepdim=True), warm_start * step, start)
-    point = newton.run_blind(start, BLIND_ITERATIONS)
+    point = newton.run_fixed(start, FIXED_ITERATIONS)
     move = point.move - torch.bmm(point.residual, newton.dual.x)
-    iterations = torch.full((len(x),), BLIND_ITERATIONS, device=x.device)
+    iterations = torch.full((len(x),), FIXED_ITERATIONS, device=x.device)
     converged = newton.unconverged(point).view(-1) == 0
     return ProxResult(move.mT if tall else move, point.multiplier / step, iterations, converged)
 

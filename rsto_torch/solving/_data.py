@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from rsto_torch._arrays import as_tensor, is_table, without_labels
-from rsto_torch.optim._hosts.internals import tree_leaves
+from rsto_torch.optim._hosts.internals import tensors_in
 from rsto_torch.optim._replay import batches
 from rsto_torch.problems import RobustCompletion
 from rsto_torch.problems.observed import Entries, ObservedMatrix
@@ -77,8 +77,8 @@ class Data:
         """Name the first sample that holds NaN or infinity, if there is one."""
         start = 0
         for batch, size in self.whole():
-            for part in tree_leaves(batch):
-                if isinstance(part, Tensor) and part.shape[:1] == (size,):
+            for part in tensors_in(batch):
+                if part.shape[:1] == (size,):
                     bad = (~part.isfinite()).reshape(size, -1).any(1).nonzero()
                     if len(bad):
                         raise ValueError(
@@ -144,7 +144,7 @@ class Loader(Data):
         for batch, size in batches.weighed(self._loader):
             sizes.append(size)
             yield (batch := self._converted(batch)), size
-            numbers += sum(p.numel() for p in tree_leaves(batch) if isinstance(p, Tensor))
+            numbers += sum(p.numel() for p in tensors_in(batch))
         if not sizes:
             raise ValueError("data is a loader that gives no rows. Check its drop_last.")
         self.samples, self.batch_size, self.numbers = sum(sizes), max(sizes), numbers

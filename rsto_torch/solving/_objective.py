@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from rsto_torch.manifolds._linalg import in_double
 from rsto_torch.manifolds._space import MatrixSpace
+from rsto_torch.optim._groups.checks import bind_penalty, geometry_in
 from rsto_torch.optim._replay.side_effects import Buffers
-from rsto_torch.optim._step.groups import bind_penalty, geometry_in
 from rsto_torch.problems import LowRankCompletion, RobustCompletion
 from rsto_torch.prox import L1, L21, Penalty
 from rsto_torch.solving._data import Data, NoData

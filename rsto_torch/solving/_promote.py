@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from rsto_torch.optim._hosts.internals import tree_leaves, tree_map_only
+from rsto_torch.optim._hosts.internals import map_tensors, tensors_in
 
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
@@ -24,9 +24,9 @@ class Promote(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        found = {t.dtype for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)}
+        found = {t.dtype for t in tensors_in((args, kwargs))}
         mixed = not (found.isdisjoint(_WIDER) or found.isdisjoint(_WIDER.values()))
         in_place = name.startswith(("__i", "__set")) or name[-1:] == "_" != name[:1]
         if mixed and not (in_place or "out" in kwargs):  # which must write to the tensor itself
-            args, kwargs = tree_map_only(Tensor, widened, (args, kwargs))
+            args, kwargs = map_tensors(widened, (args, kwargs))
         return func(*args, **kwargs)

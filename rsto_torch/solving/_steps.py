@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from rsto_torch.optim import RSVRG, RiemannianOptimizer, RProxSPB
+from rsto_torch.optim._groups.checks import Group, geometry_in
 from rsto_torch.optim._refreshing import RefreshingOptimizer
-from rsto_torch.optim._step.groups import Group, geometry_in
 from rsto_torch.solving._objective import BudgetSpent, Evaluation, Objective
 
 

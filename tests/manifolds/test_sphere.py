@@ -46,9 +46,9 @@ def test_overflow_shows_in_the_strain(case):
     geometry, x = geometry_of(case.manifold, case.shape), case.point()
     pack = geometry.layout(case.shape).pack
     space, u = geometry.at(pack(x)), pack(case.vector(x))
-    assert space.retract(u, 1e100, Route.FAST).strain < 1
-    assert not space.retract(u, 1e200, Route.FAST).strain < 1
-    assert not space.retract(u * math.inf, 1.0, Route.SAFE).strain < 1
+    assert space.retract(u, 1e100, Route.FAST).error < 1
+    assert not space.retract(u, 1e200, Route.FAST).error < 1
+    assert not space.retract(u * math.inf, 1.0, Route.SAFE).error < 1
 
 
 @spheres

@@ -51,7 +51,7 @@ def test_a_logged_step_adds_one_read_and_one_event_and_others_nothing(tmp_path):
         assert calls(watched) == calls(plain)
         for _ in ("the fourth step", "a refresh"):
             assert reads(calls(watched)) == reads(calls(plain)) + 1
-        assert watched.optimizer._record is None
+        assert not watched.optimizer._observers[0]._estimates
     assert [event.step for event in events(tmp_path)].count(4) == 1
 
 
@@ -66,7 +66,7 @@ def test_two_monitors_and_closing(tmp_path):
     problem.run(2)
     assert list(read(tmp_path / "a")["progress/loss"]) == [1, 2]
     assert list(read(tmp_path / "b")["progress/loss"]) == [1, 2, 4]
-    assert problem.optimizer._record is None
+    assert not problem.optimizer._observers
 
 
 def test_a_subclass_logs_each_step_once(tmp_path):
@@ -135,7 +135,7 @@ def test_bad_arguments(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="writable directory"):
         rsto.TensorBoardMonitor(optimizer, tmp_path / "file")
-    assert optimizer._watchers == 0
+    assert not optimizer._observers
 
 
 def test_other_ranks_write_nothing_before_a_process_group_exists(tmp_path, monkeypatch):

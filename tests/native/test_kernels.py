@@ -67,8 +67,8 @@ def test_projections_and_short_retractions(manifold, count, extra, p, dtype, lay
     close(found[0], expected[0])
     assert found[1].flatten().tolist() == expected[1].flatten().tolist() and not found[0][0].any()
     move, scale = laid(eager.project(v), layouts[2]), 0.3 / (p + extra) ** 0.5
-    point, strain = fused.retract(move, scale, Route.FAST)
-    assert strain == 0
+    point, error = fused.retract(move, scale, Route.FAST)
+    assert error == 0
     close(point, eager.retract(move, scale, Route.SAFE).point)
 
 
@@ -79,8 +79,8 @@ def test_one_bad_matrix_is_flagged_alone(extra, p, dtype, layouts, size):
     move = 0.01 * eager.project(u)
     move[9] = size * (eager.point[9] @ torch.ones(p + 1, p + 1, dtype=dtype))  # of rank one
     fused.point[3] *= 0.7
-    point, strain = fused.retract(move, 1.0, Route.FAST)
-    assert (strain.flatten() >= 1).nonzero().flatten().tolist() == [3, 9]
+    point, error = fused.retract(move, 1.0, Route.FAST)
+    assert (error.flatten() >= 1).nonzero().flatten().tolist() == [3, 9]
     good = [i for i in range(11) if i not in (3, 9)]
     close(point[good], eager.retract(move, 1.0, Route.SAFE).point[good])
 
@@ -103,13 +103,13 @@ def test_spd_steps(count, n, dtype, layouts, scale):
     v = laid(eager.project(v), layouts[2])
     close(fused.gradient(u), eager.gradient(u))
     close(fused.gradient_plus(u, v, 0.9), eager.gradient_plus(u, v, 0.9))
-    point, strain = fused.retract(v, scale, Route.FAST)
-    assert strain == 0 and torch.equal(point, point.mT)
+    point, error = fused.retract(v, scale, Route.FAST)
+    assert error == 0 and torch.equal(point, point.mT)
     close(point, eager.retract(v, scale, Route.FAST).point)
     for bad in (torch.nan, 1e300 if dtype is torch.float64 else 1e30):
-        assert fused.retract(v, bad, Route.FAST).strain >= 1
+        assert fused.retract(v, bad, Route.FAST).error >= 1
     fused.point[-1].neg_()
-    assert fused.retract(v, scale, Route.FAST).strain >= 1
+    assert fused.retract(v, scale, Route.FAST).error >= 1
     assert fused.gradient(u)[-1].isnan().all() and fused.gradient(u)[:-1].isfinite().all()
 
 

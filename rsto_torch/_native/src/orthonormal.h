@@ -69,7 +69,7 @@ template <class A> struct Tiny {
 
 // stacks: x, out, u, v or none, kept or none. numbers: the weight of v, whether the manifold is
 // Stiefel's and not Grassmann's, the noise. out = the tangent part of u + weight v; with `kept`,
-// it is zero where it is below the noise times the whole.
+// it is zero where it is below the noise times the whole. Returns the number of such matrices.
 template <class A> struct Project {
   using T = typename A::T;
 
@@ -87,6 +87,7 @@ template <class A> struct Project {
     }
     const auto spare = A::tile(0, x.shape[1], x.shape[2]);
     const auto inside = A::tile(1, x.shape[2], x.shape[2]);
+    double dropped = 0;
     for (Index index = begin; index < end; ++index) {
       const auto point = x.at<T>(index);
       const auto result = out.at<T>(index);
@@ -115,10 +116,11 @@ template <class A> struct Project {
         kept.at<T>(index)(0, 0) = lost ? 0 : 1;
         if (lost) {
           A::combine(result, 0, result);
+          ++dropped;
         }
       }
     }
-    return 0;
+    return dropped;
   }
 
   static void by_lanes(const Job &job, Index first, Index count) {

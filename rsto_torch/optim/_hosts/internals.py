@@ -1,33 +1,74 @@
-"""torch's private names."""
+"""torch's private names. Each has a slower stand-in, so that none is needed to import or step."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
-from torch.utils._pytree import tree_leaves as tree_leaves
-from torch.utils._pytree import tree_map_only as tree_map_only
+
+from rsto_torch._drift import warn_of_drift
 
 #: Otherwise torch looks for an override on every use of a Parameter subclass, which for many small
 #: matrices costs more than their arithmetic. No closure may run inside it.
-no_overrides = torch._C.DisableTorchFunctionSubclass
+no_overrides = getattr(torch._C, "DisableTorchFunctionSubclass", contextlib.nullcontext)
 #: Makes real tensors even where fake ones are being made.
-no_dispatch: Any = torch._C._DisableTorchDispatch
-#: A decorator that keeps ``torch.compile`` out, without importing it.
-uncompiled: Any = torch._disable_dynamo
-copy_each, scale_each, norm_each = torch._foreach_copy_, torch._foreach_mul_, torch._foreach_norm
-fused_adam: Any = torch._fused_adam_
-fused_adamw: Any = torch._fused_adamw_
-fused_sgd: Any = torch._fused_sgd_
-is_dense = torch.ops.aten.is_non_overlapping_and_dense
-set_grad_mode = torch._C._set_grad_enabled
+no_dispatch = getattr(torch._C, "_DisableTorchDispatch", contextlib.nullcontext)
+set_grad_mode: Any = getattr(torch._C, "_set_grad_enabled", torch.set_grad_enabled)
 #: Tells autograd that these tensors have been written to.
-count_writes = torch._C._increment_version
+count_writes: Any = getattr(torch._C, "_increment_version", torch.autograd.graph.increment_version)
 #: How often a tensor has been written to, other than through ``.data``.
 version = attrgetter("_version")
+
+
+def fused_kernel(method: str) -> Any:
+    """torch's step in place for "adam", "adamw" or "sgd", or None."""
+    return getattr(torch, f"_fused_{method}_", None)
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> Any:
+    """Copy each tensor into its target."""
+    if hasattr(torch, "_foreach_copy_"):
+        return torch._foreach_copy_(list(targets), list(sources))
+    return list(map(Tensor.copy_, targets, sources))
+
+
+def scale_each(tensors: list[Tensor], factor: float) -> Any:
+    """Multiply each tensor in place."""
+    if hasattr(torch, "_foreach_mul_"):
+        return torch._foreach_mul_(tensors, factor)
+    return [tensor.mul_(factor) for tensor in tensors]
+
+
+def norm_each(tensors: list[Tensor]) -> Any:
+    """The Euclidean norm of each tensor."""
+    if hasattr(torch, "_foreach_norm"):
+        return torch._foreach_norm(tensors)
+    return list(map(torch.linalg.vector_norm, tensors))
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    """The same containers, with the function's value in the place of each tensor."""
+    if known := getattr(sys.modules.get("torch.utils._pytree"), "tree_map_only", None):
+        return known(Tensor, function, tree)  # it also knows other libraries' containers
+    if isinstance(tree, dict):
+        return {key: map_tensors(function, value) for key, value in tree.items()}
+    if type(tree) in (list, tuple):
+        return type(tree)(map_tensors(function, item) for item in tree)
+    return function(tree) if isinstance(tree, Tensor) else tree
+
+
+def tensors_in(tree: Any) -> list[Tensor]:
+    """The tensors in nested containers."""
+    found: list[Any] = []
+    if known := getattr(sys.modules.get("torch.utils._pytree"), "tree_leaves", None):
+        found = known(tree)
+    else:
+        map_tensors(found.append, tree)
+    return [leaf for leaf in found if isinstance(leaf, Tensor)]
 
 
 def own_buffers(module: torch.nn.Module) -> dict[str, Tensor | None]:
@@ -46,41 +87,34 @@ def is_flattened(tensor: Tensor) -> bool:
     return hasattr(tensor, "_fsdp_flattened") or hasattr(tensor, "_fqns")
 
 
-def load_hooks(optimizer: torch.optim.Optimizer) -> tuple[Iterable[Any], Iterable[Any]]:
-    """The hooks to run before and after ``load_state_dict``."""
-    return (
-        optimizer._optimizer_load_state_dict_pre_hooks.values(),
-        optimizer._optimizer_load_state_dict_post_hooks.values(),
-    )
-
-
 def is_attachment(name: str) -> bool:
     """Whether an optimizer's attribute holds hooks, or a scheduler's wrapper of ``step``."""
     return name.startswith("_optimizer_") or name == "step"
 
 
 def hooked(step: Callable[..., Any]) -> Any:
-    """torch's wrapper of ``step``, skipped while it has no more to do than run global post-hooks.
+    """torch's wrapper of ``step``, but skipped while there is no hook to run and no profiler.
 
-    Its label for the profiler costs a quarter of a small step, whether or not one is running.
+    Its label for the profiler costs half as much as a small step, whether or not one is running.
     """
-    wrapped, profiler = torch.optim.Optimizer.profile_hook_step(step), torch.autograd.profiler
+    module, profiler = vars(sys.modules[torch.optim.Optimizer.__module__]), torch.autograd.profiler
+    before, after = (module.get(f"_global_optimizer_{when}_hooks") for when in ("pre", "post"))
+    wrap = getattr(torch.optim.Optimizer, "profile_hook_step", None)
+    if wrap is None or before is None or after is None:
+        return step  # torch wraps it itself
+    wrapped = wrap(step)
 
     @functools.wraps(step)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        optimizer = args[0]
-        if (
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        needed = (
             torch.compiler.is_compiling()
-            or profiler._is_profiler_enabled
-            or _global_optimizer_pre_hooks
-            or optimizer._optimizer_step_pre_hooks
-        ):
-            return wrapped(*args, **kwargs)
-        loss = step(*args, **kwargs)
-        for hooks in (optimizer._optimizer_step_post_hooks, _global_optimizer_post_hooks):
-            for hook in hooks.values():
-                hook(optimizer, args, kwargs)
-        return loss
+            or getattr(profiler, "_is_profiler_enabled", True)
+            or getattr(self, "_optimizer_step_pre_hooks", True)
+            or getattr(self, "_optimizer_step_post_hooks", True)
+            or before
+            or len(after) > (warn_of_drift in after.values())  # which ignores our optimizers
+        )
+        return (wrapped if needed else step)(self, *args, **kwargs)
 
     vars(wrapper)["hooked"] = True
     return wrapper

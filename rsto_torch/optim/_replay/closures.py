@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch.optim._hosts.internals import is_compiled
+from rsto_torch.optim._hosts.internals import is_compiled, set_grad_mode
 from rsto_torch.optim._replay import given
 from rsto_torch.optim._replay.randomness import RandomState, accelerators
 from rsto_torch.optim._replay.side_effects import Inspector, OtherGradients
@@ -127,5 +127,8 @@ def _was_spent(gradient: Tensor) -> bool:
 def _call(closure: Closure) -> Any:
     # Autocast would otherwise reuse the low-precision weights of another point.
     torch.clear_autocast_cache()
-    with torch.enable_grad():
+    set_grad_mode(True)
+    try:
         return closure()
+    finally:
+        set_grad_mode(False)  # as it is throughout a step

@@ -28,6 +28,8 @@ def clear(params: list[Tensor]) -> None:
 
 def first_gradient(params: list[Tensor]) -> Tensor | None:
     """The gradient that stands for all in the questions below."""
+    if params and (gradient := params[0].grad) is not None:
+        return gradient
     with no_overrides():
         for parameter in params:
             if (gradient := parameter.grad) is not None:

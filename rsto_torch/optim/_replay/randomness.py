@@ -1,7 +1,5 @@
 """Save and restore the global random generators: torch's, Python's and NumPy's."""
 
-import ctypes
-import functools
 import random
 import sys
 from collections.abc import Iterable
@@ -9,32 +7,24 @@ from typing import Any
 
 import torch
 
-_MERSENNE_BYTES = 625 * 4
 _WITHOUT_GENERATOR = torch.device("cpu"), torch.device("meta")
-_numpy_cache: tuple[bytes | None, Any] = (None, None)
+_numpy_cache: tuple[Any, Any] = (None, None)  # a state, and the number that follows from it
 
 
-def _fingerprint(numpy_random: Any) -> bytes | None:
-    """The raw state of NumPy's global generator. Its official copy costs as much as a step."""
-    generator = numpy_random.get_bit_generator()
-    if type(generator) is not numpy_random.MT19937:
-        return None
-    return _memory_of(generator).raw
-
-
-@functools.lru_cache(maxsize=1)  # which also keeps the generator alive
-def _memory_of(generator: Any) -> Any:
-    return (ctypes.c_char * _MERSENNE_BYTES).from_address(generator.ctypes.state_address)
-
-
-def _numpy_state(numpy_random: Any) -> tuple[bytes | None, Any]:
+def _numpy_state(numpy_random: Any) -> Any:
+    """Copying the usual generator costs as much as a step, so a draw shows whether it has moved."""
     global _numpy_cache
-    fingerprint = _fingerprint(numpy_random)
-    if fingerprint is None or fingerprint != _numpy_cache[0]:
+    generator, (state, expected) = numpy_random.get_bit_generator(), _numpy_cache
+    if type(generator) is not numpy_random.MT19937:
+        return numpy_random.get_state(legacy=False)
+    if (drawn := generator.random_raw()) != expected:
         state = numpy_random.get_state(legacy=False)
-        # A spare Gaussian can be drawn without a change in the fingerprint.
-        _numpy_cache = (None if state["has_gauss"] else fingerprint, state)
-    return _numpy_cache
+        # The draw is taken back. A list is set twenty times as fast as an array.
+        state["state"] = {"key": state["state"]["key"].tolist(), "pos": state["state"]["pos"] - 1}
+        # A spare Gaussian can be drawn without moving the generator.
+        _numpy_cache = state, None if state["has_gauss"] else drawn
+    generator.state = state
+    return state
 
 
 class RandomState:
@@ -55,9 +45,7 @@ class RandomState:
         torch.default_generator.set_state(self._torch)
         random.setstate(self._python)
         if self._numpy_random and self._numpy:
-            fingerprint, state = self._numpy
-            if fingerprint is None or fingerprint != _fingerprint(self._numpy_random):
-                self._numpy_random.set_state(state)
+            self._numpy_random.set_state(self._numpy)
         self._restore_devices()
 
     def _restore_devices(self) -> None:
@@ -80,6 +68,13 @@ class RandomState:
 
 
 def accelerators(devices: Iterable[torch.device]) -> list[torch.device]:
-    """Those devices that have a generator of their own."""
-    candidates = {device for device in devices if device not in _WITHOUT_GENERATOR}
-    return [device for device in candidates if torch.get_device_module(device).is_available()]
+    """Those devices that have a generator of their own, and the accelerator that is in use.
+
+    Parameters that are offloaded to the CPU do not show where the forward pass runs.
+    """
+    found = {device for device in devices if device not in _WITHOUT_GENERATOR}
+    if not found and (accelerator := torch.accelerator.current_accelerator()) is not None:
+        module = torch.get_device_module(accelerator)
+        if getattr(module, "is_initialized", bool)():
+            found.add(torch.device(accelerator.type, module.current_device()))
+    return [device for device in found if torch.get_device_module(device).is_available()]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch._precision import compute_dtype
-from rsto_torch.optim._hosts.internals import tree_leaves
+from rsto_torch.optim._hosts.internals import tensors_in
 
 
 @dataclass(slots=True)
@@ -100,7 +100,7 @@ class Sums:
     def _exploring(self, function: Callable[..., Any], leaves: list[Tensor]) -> Callable[..., Any]:
         def run(*inputs: Any) -> Any:
             outputs = function(*inputs)
-            self._explore(tree_leaves(outputs), leaves, inputs)
+            self._explore(tensors_in(outputs), leaves, inputs)
             return outputs
 
         return run

@@ -6,9 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from rsto_torch.manifolds._space import Space
+from rsto_torch.optim._declarations import NON_NEGATIVE, Declared, Option
 
 State = dict[str, Tensor]
 Options = Mapping[str, Any]
+
+CORRECTION = Option(1.0, *NON_NEGATIVE)
 
 
 class Sample:
@@ -89,21 +92,18 @@ class Sample:
         return self.space.gradient(self.full_gradient)
 
 
-class Estimator:
+class Estimator(Declared):
     """The batch's gradient itself, and the interface of every other estimator."""
 
     #: Whether each batch's gradient is also taken at the points in ``state["reference"]``.
     paired = False
     #: Whether a refresh first moves the parameters, to `restart`.
     relocates = False
-    #: The entries of the state that are tangent vectors, to be carried along each move.
-    carried: tuple[str, ...] = ()
-    #: Its other entries.
-    entries: tuple[str, ...] = ()
     #: The entry in which ``lr="auto"`` keeps, or finds, the points of the last refresh.
     anchor = "anchor"
     #: Whether the estimate is a running mean of batch gradients that forgets them at a fixed rate.
     averages = False
+    needs, bounded = "entries", True
 
     def owns(self, key: str) -> bool:
         """Whether an entry of the state is this estimator's."""

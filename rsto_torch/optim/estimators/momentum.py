@@ -3,14 +3,17 @@
 import torch
 from torch import Tensor
 
+from rsto_torch.optim._declarations import DECAY, FRACTION, Option
 from rsto_torch.optim.estimators.base import Estimator, Options, Sample, State
 
 
 class Momentum(Estimator):
     """m = momentum * T(m) + (1 - dampening) * g, starting from m = g."""
 
+    takes = {"momentum": Option(0.0, *DECAY), "dampening": Option(0.0, *FRACTION)}
     carried = ("momentum_buffer",)
     averages = True
+    needs, bounded = "entries", True
 
     def starts_at_zero(self, options: Options) -> bool:
         return not options.get("dampening")

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._space import Space
-from rsto_torch.optim.estimators.base import Estimator, Options, Sample, State
+from rsto_torch.optim._declarations import FRACTION, NON_NEGATIVE, Option
+from rsto_torch.optim.estimators.base import CORRECTION, Estimator, Options, Sample, State
 
 
 class Spider(Estimator):
     """v = g(x) + correction * T(v_prev - g(x_prev)), or the full gradient on a refresh."""
 
-    paired = True
+    takes = {"correction": CORRECTION}
     entries = ("estimate",)
+    paired, needs = True, "entries"
 
     def correct(self, sample: Sample, previous: Tensor, options: Options) -> Tensor:
         """The new estimate, given the last one in the reference point's space."""
@@ -57,6 +59,13 @@ def _blend(
 class RecursiveMomentum(Spider):
     """d = rho g(x) + (1 - rho) (T d_prev + correction * (g(x) - T g(x_prev)))."""
 
+    takes = {
+        **Spider.takes,
+        "rho": Option(0.1, *FRACTION),
+        "rho_power": Option(2 / 3, *NON_NEGATIVE),
+    }
+    needs = "entries"
+
     def correct(self, sample: Sample, previous: Tensor, options: Options) -> Tensor:
         memory, correction = _memory(sample, options), options["correction"]
         error = torch.sub(previous, sample.reference_riemannian, alpha=correction)
@@ -72,7 +81,9 @@ class OnePassMomentum(Estimator):
     Only d_prev - correction * g_prev is needed, so that is all that is kept.
     """
 
+    takes = RecursiveMomentum.takes
     carried = ("residual",)
+    needs, bounded = "entries", True
 
     def memory(self, sample: Sample, options: Options) -> float:
         """The weight 1 - rho of the last estimate."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._space import Route, Space
-from rsto_torch.optim.estimators.base import Estimator, Options, Sample, State
+from rsto_torch.optim.estimators.base import CORRECTION, Estimator, Options, Sample, State
 
 _ITERATE = "iterate_"
 _CENTROID_ITERATIONS = 100
@@ -17,8 +17,9 @@ class SVRG(Estimator):
     centroid, or the drawn one. The optimizer sets `keep` on the steps whose point is wanted.
     """
 
-    paired = True
+    takes = {"correction": CORRECTION}
     entries = ("full_gradient",)
+    paired, needs = True, "entries"
     anchor = "reference"
 
     def __init__(self, snapshot: str) -> None:

@@ -17,23 +17,22 @@ RULES: dict[str | None, Rule] = {
     "angular": Angular(),
 }
 
-_DEFAULTS = {
-    "betas": (0.0, 0.999),
-    "eps": 1e-8,
-    "bias_correction": True,
-    "beta": 0.99,
-    "sides": "LR",
-}
 
-
-def rule_options(precondition: str | None, options: dict[str, Any]) -> dict[str, Any]:
-    """A group's defaults for those rules, given the keywords that the optimizer did not know."""
-    for name in options.keys() - _DEFAULTS.keys():
+def rule_options(precondition: str | Rule | None, options: dict[str, Any]) -> dict[str, Any]:
+    """A group's defaults for the rules, given the keywords that the optimizer did not know."""
+    rules = [*RULES.values(), *([precondition] if isinstance(precondition, Rule) else [])]
+    defaults = {name: option.default for rule in rules for name, option in rule.takes.items()}
+    for name in options.keys() - defaults.keys():
         raise TypeError(
             f"Unexpected keyword argument {name}={options[name]!r}. Besides the optimizer's own, "
-            f"a preconditioner takes {sorted(_DEFAULTS)}."
+            f"a preconditioner takes {sorted(defaults)}."
         )
-    return {"precondition": precondition, **_DEFAULTS, **options}
+    return {"precondition": precondition, **defaults, **options}
+
+
+def rule_of(precondition: str | Rule | None) -> Rule:
+    """The rule that a value of ``precondition=`` stands for."""
+    return precondition if isinstance(precondition, Rule) else RULES[precondition]
 
 
 __all__ = ["RULES", "Adam", "Direction", "Orthogonal", "RowsAndColumns", "Rule", "rule_options"]

@@ -5,11 +5,22 @@ from torch import Tensor
 
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import MatrixSpace
+from rsto_torch.optim._declarations import FLAG, Option
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
+from rsto_torch.optim.rules.base import (
+    BETAS,
+    EPS,
+    Direction,
+    Rule,
+    bounding_squares,
+    running_max,
+    running_mean,
+)
 
 # On noisy gradients, Adam moves an entry by about this share of its step.
 _USUAL_MOVE = 0.25
+# With less, a gradient of zero after a large one could make the move overflow.
+_LEAST_EPS = 1e-16
 
 
 class Adam(Rule):
@@ -23,9 +34,19 @@ class Adam(Rule):
     carried = ("exp_avg",)
     watched = ("exp_avg_sq",)
     entries = ("max_exp_avg_sq",)
+    needs, bounded = "entries", True
 
     def __init__(self, entrywise: bool) -> None:
         self.entrywise = entrywise
+
+    @property
+    def takes(self) -> dict[str, Option]:  # type: ignore[override]
+        """The options of ``precondition="adam"``, or else those of geoopt's Adam."""
+        flag = "bias_correction" if self.entrywise else "amsgrad"
+        return {"betas": BETAS, "eps": EPS, flag: Option(self.entrywise, *FLAG)}
+
+    def is_bounded(self, options: Options) -> bool:
+        return self.bounded and options["eps"] >= _LEAST_EPS
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
@@ -56,6 +77,8 @@ class Adam(Rule):
 
 class Angular(Adam):
     """Adam's direction, at the size of the point's entries, so that a step is about an angle."""
+
+    needs, bounded = "entries", True
 
     def __init__(self) -> None:
         super().__init__(entrywise=True)

@@ -6,7 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from rsto_torch.manifolds._space import Space
+from rsto_torch.optim._declarations import NON_NEGATIVE, TWO_DECAYS, Declared, Option
 from rsto_torch.optim.estimators.base import Options, Sample, State
+
+BETAS, EPS = Option((0.0, 0.999), *TWO_DECAYS), Option(1e-8, *NON_NEGATIVE)
 
 
 class Direction(NamedTuple):
@@ -27,15 +30,14 @@ class Direction(NamedTuple):
         return space.project(scaled) if self.leaves_tangent_space else scaled
 
 
-class Rule:
+class Rule(Declared):
     """Move against the estimate itself; also the interface of every other rule."""
 
-    #: The entries of the state that are tangent vectors, to be carried along each move.
-    carried: tuple[str, ...] = ()
-    #: The entries whose overflow would shrink the move instead of spoiling it.
+    #: The entries of the state whose overflow would shrink the move instead of spoiling it.
     watched: tuple[str, ...] = ()
-    #: Its other entries.
-    entries: tuple[str, ...] = ()
+    #: Whether a group may also have a ``prox``. Its weight must survive the rule's scaling.
+    takes_penalty = True
+    needs = "entries"
 
     @property
     def normalizes(self) -> bool:

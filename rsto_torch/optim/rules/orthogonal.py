@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from rsto_torch._native import kernels, threads
+from rsto_torch._native.backend import BACKENDS
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import Direction, Rule, running_mean
+from rsto_torch.optim.rules.base import BETAS, Direction, Rule, running_mean
 
 # Jordan et al.'s quintic. Five rounds take singular values above 0.002 to between 0.68 and 1.21.
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315
@@ -43,20 +43,18 @@ def _polynomial(gram: Tensor) -> Tensor:
     return result
 
 
-def _compiled(matrices: Tensor) -> Tensor | None:
-    out = torch.empty_like(matrices)
-    done = kernels.orthogonalize(matrices, out, _LINEAR, _CUBIC, _QUINTIC, _ITERATIONS, threads())
-    return None if done is None else out
-
-
 class Orthogonal(Rule):
     """The tangent part of the estimate's approximate polar factor."""
+
+    needs, bounded, takes_penalty = "gram", True, False
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
-        space = sample.space
-        factor = _compiled(estimate) if space.fused else None
+        space, factor = sample.space, None
+        if space.fused:
+            backend = BACKENDS[estimate.device.type]
+            factor = backend.orthogonalize(estimate, (_LINEAR, _CUBIC, _QUINTIC), _ITERATIONS)
         if factor is None:
             factor = orthogonalize(estimate, space.split)
         return Direction(space.project(factor)), {}
@@ -64,6 +62,8 @@ class Orthogonal(Rule):
 
 class Turning(Orthogonal):
     """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
+
+    needs, bounded = "gram", True
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
@@ -78,7 +78,9 @@ class Turning(Orthogonal):
 class Muon(Turning):
     """`Turning`, on Nesterov's momentum of the estimates, whose decay is ``betas[0]``."""
 
+    takes = {"betas": BETAS}
     carried = ("exp_avg",)
+    needs, bounded = "gram", True
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options

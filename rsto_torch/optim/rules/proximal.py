@@ -7,7 +7,7 @@ from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Layout, Space
 from rsto_torch.manifolds._split import Split
 from rsto_torch.prox import Penalty, ProxResult, euclidean_direction, solve
-from rsto_torch.prox._solver import solve_blind
+from rsto_torch.prox._solver import solve_fixed
 
 Size = float | Tensor
 
@@ -33,19 +33,19 @@ def curved_move(
     step: Size,
     penalty: Penalty,
     start: Tensor | None,
-    blind: bool,
+    fixed: bool,
 ) -> tuple[Tensor, ProxResult]:
     """The argmin over tangent z of <vector, z> + |z|² / (2 step) + penalty(x + z).
 
-    If ``blind``, it takes a fixed number of Newton steps and reads nothing from the device.
+    If ``fixed``, it takes a set number of Newton steps and reads nothing from the device.
     """
 
     def solver(x: Tensor, v: Tensor, step: Size, split: Split) -> ProxResult:
         if not x.shape[0]:  # a rank that holds no matrix
             side, none = min(split.sides(x)), x.new_empty(0)
             return ProxResult(v, x.new_empty(0, side, side), none.long(), none.bool())
-        if blind:
-            return solve_blind(x, v, step, penalty, start)
+        if fixed:
+            return solve_fixed(x, v, step, penalty, start)
         return solve(x, v, step, penalty, start, space.fused, split)
 
     if isinstance(space, FixedNormSpace):
@@ -53,7 +53,9 @@ def curved_move(
         radii = space.radii()
         if isinstance(step, Tensor) and step.ndim:
             step = step.repeat_interleave(len(radii) // max(1, len(step)), 0)
+        start = None if start is None else space.to_slices(start)
         result = solver(space.unit_columns(), space.to_columns(vector), step / radii, space.across)
+        result = result._replace(multiplier=space.from_slices(result.multiplier))
         return space.from_columns(result.direction * radii), result
     orient, split = layout.orient, space.split.mT if layout.transposed else space.split
     result = solver(orient(space.point), orient(space.euclidean(vector)), step, split)

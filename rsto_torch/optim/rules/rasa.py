@@ -3,8 +3,16 @@
 import torch
 from torch import Tensor
 
+from rsto_torch.optim._declarations import DECAY, Option, one_of
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
+from rsto_torch.optim.rules.base import (
+    EPS,
+    Direction,
+    Rule,
+    bounding_squares,
+    running_max,
+    running_mean,
+)
 
 
 class RowsAndColumns(Rule):
@@ -13,8 +21,14 @@ class RowsAndColumns(Rule):
     l and c are the running maxima of the mean squares of the gradient's rows and columns.
     """
 
+    takes = {
+        "beta": Option(0.99, *DECAY),
+        "sides": Option("LR", *one_of("L", "R", "LR")),
+        "eps": EPS,
+    }
     watched = ("rows", "columns")
     entries = ("max_rows", "max_columns")
+    needs, bounded, takes_penalty = "sums", True, False
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options

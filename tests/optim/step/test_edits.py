@@ -53,7 +53,7 @@ def test_the_closure_sees_the_nearest_point_and_a_failed_step_puts_the_edit_back
 @pytest.mark.parametrize("name", ["RSGD", "RSVRG"])
 def test_nothing_is_checked_while_nobody_edits(name, monkeypatch):
     run, checked = Run(name), []
-    monkeypatch.setattr("rsto_torch.optim._step.mend.fault", lambda p, *_: checked.append(p))
+    monkeypatch.setattr("rsto_torch.optim._engine.reproject.fault", lambda p, *_: checked.append(p))
     run.train(6)
     assert not checked
     with torch.no_grad():

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import rsto_torch as rsto
-from rsto_torch.optim._step.checkpoint import FORMAT_VERSION
+from rsto_torch.optim._checkpoint.format import FORMAT_VERSION
 from tests.optim.kit import METHODS, SPARSE, assert_same
 from tests.optim.step import make_pickles
 from tests.optim.step.make_checkpoints import CASES, FOLDER, FURTHER, outcome, start

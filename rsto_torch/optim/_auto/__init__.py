@@ -1,0 +1,1 @@
+"""``lr="auto"``: what it measures, and its arithmetic."""

@@ -1,0 +1,84 @@
+"""Save and load through torch's own methods, so that the user's hooks run as they do there."""
+
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from rsto_torch.optim._checkpoint import format, imports, portable, version1, version2
+from rsto_torch.optim._checkpoint.format import FORMAT_VERSION, Saved
+from rsto_torch.optim._hosts import dcp
+
+if TYPE_CHECKING:
+    from rsto_torch.optim.base import RiemannianOptimizer
+
+
+def save(optimizer: "RiemannianOptimizer", torchs: Callable[[], Saved]) -> Saved:
+    """Our ``state_dict``, given torch's method."""
+    members = {id(p) for group in optimizer.param_groups for p in group["params"]}
+    strays = [p for p in optimizer.state if isinstance(p, Tensor) and id(p) not in members]
+    aside = {p: optimizer.state.pop(p) for p in strays}  # torch cannot number these
+    try:
+        with optimizer.register_state_dict_post_hook(_saved, prepend=True):
+            return torchs()
+    finally:
+        optimizer.state.update(aside)
+
+
+def _saved(optimizer: Any, state_dict: Saved) -> Saved:
+    saved = format.saved(optimizer, state_dict)
+    return saved if optimizer._owner or not dcp.is_calling() else portable.packed(optimizer, saved)
+
+
+def load(optimizer: "RiemannianOptimizer", saved: Saved, torchs: Callable[[Saved], None]) -> None:
+    """Load a state, given torch's method. That gets an empty one, as it would round the master
+    copies, and replace the dicts that the caller holds."""
+    own: dict[str, Any] = {"state": optimizer.state, "param_groups": optimizer.param_groups}
+    found: list[Any] = []
+
+    def read(_: Any, saved: Saved) -> Saved:
+        found.append(_restored(optimizer, saved))
+        groups = [{"params": range(len(group["params"]))} for group in own["param_groups"]]
+        return {"state": {}, "param_groups": groups}
+
+    def install(_: Any) -> None:
+        vars(optimizer).update(own)
+        groups, state, progress, tuning, learnt = found[0]
+        kept: Any = optimizer.state, optimizer._progress, optimizer._tuning, *optimizer.param_groups
+        for target, new in zip(kept, (state, progress, tuning, *groups), strict=True):
+            target.clear()
+            target.update(new)
+        optimizer._checked[:] = map(dict, groups)
+        optimizer._plan.restart(learnt)
+        optimizer._current_plan()
+
+    with (
+        optimizer.register_load_state_dict_pre_hook(read),
+        optimizer.register_load_state_dict_post_hook(install, prepend=True),
+    ):
+        torchs(dcp.with_dropped_entries(dict(saved), portable.HEADER))
+
+
+def _restored(optimizer: "RiemannianOptimizer", saved: Saved) -> tuple[Any, ...]:
+    """Check a state of any version or library, and copy it. Nothing changes yet."""
+    name, groups = optimizer._method_name, optimizer.param_groups
+    saved = portable.unpacked(saved, groups)
+    if imports.is_from(optimizer._imports, saved):
+        saved = imports.translated(saved, name, groups)
+    format.check(saved, name, groups)
+    if saved["format_version"] == 1:
+        saved = version1.upgraded(saved)
+    groups = format.restored_groups(optimizer, saved)
+    upgrade = None if saved["format_version"] == FORMAT_VERSION else version2.upgraded
+    state, learnt = (
+        format.restored_state(optimizer, saved, groups, upgrade),
+        saved.get("entries", ()),
+    )
+    return (
+        groups,
+        state,
+        copy.deepcopy(saved["progress"]),
+        format.restored_tuning(saved, groups),
+        learnt,
+    )

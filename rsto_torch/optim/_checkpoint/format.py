@@ -1,0 +1,183 @@
+"""The format of an optimizer's ``state_dict``."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from rsto_torch.optim._chunks.form import Form
+from rsto_torch.optim._chunks.schema import Ownership
+from rsto_torch.optim._groups.admit import defaults_for
+from rsto_torch.optim._groups.checks import Group, geometry_in
+from rsto_torch.optim._groups.options import plain
+from rsto_torch.optim._hosts.internals import map_tensors
+from rsto_torch.optim.rules import Rule
+
+if TYPE_CHECKING:
+    from rsto_torch.optim.base import RiemannianOptimizer
+
+FORMAT_VERSION = 3
+_ENTRIES = ("optimizer", "parameters", "param_groups", "state", "progress", "tuning")
+
+# These stay with the optimizer: they are code, which weights_only=True would refuse to load.
+_OBJECTS = ("manifold", "prox", "model", "full_closure")
+# These say how this machine computes, and not what.
+_SWITCHES = ("foreach", "fused", "capturable")
+
+Saved = dict[str, Any]
+
+
+def describe(groups: list[Group]) -> list[list[Any] | None]:
+    """The shape and geometry of each parameter, which a checkpoint must match."""
+    return [
+        None if is_lazy(p) else [list(p.shape), geometry_in(group, p).space.kind]
+        for group in groups
+        for p in group["params"]
+    ]
+
+
+def saved(optimizer: "RiemannianOptimizer", state_dict: Saved) -> Saved:
+    """torch's ``state_dict`` with our header and no objects, and apart from the live state."""
+    progress, tuning = optimizer._progress, optimizer._tuning
+    if not optimizer.state and progress["steps"]:  # it has been cleared
+        progress, tuning = {**progress, **optimizer._new_progress()}, {}
+        progress.pop("attempts", None)
+    return {
+        **state_dict,
+        "state": {key: _copied(entries) for key, entries in state_dict["state"].items()},
+        "param_groups": [
+            {key: plain(value) for key, value in group.items() if not _is_object(key, value)}
+            for group in state_dict["param_groups"]
+        ],
+        "format_version": FORMAT_VERSION,
+        "optimizer": optimizer._method_name,
+        "parameters": describe(optimizer.param_groups),
+        "entries": sorted(optimizer._plan.learnt),
+        "progress": {k: int(v) if isinstance(v, Tensor) else plain(v) for k, v in progress.items()},
+        "tuning": {i: {k: _tensor(v) for k, v in state.items()} for i, state in tuning.items()},
+    }
+
+
+def _tensor(value: Any) -> Tensor:
+    return value.clone() if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
+
+
+def _is_object(key: str, value: Any) -> bool:
+    return isinstance(value, Rule) or (key in _OBJECTS and not isinstance(value, str | int | float))
+
+
+def _copied(entries: Any, device: Any = None) -> Any:
+    """Unlike ``copy.deepcopy``, this copies a view and not the whole buffer behind it."""
+    if isinstance(entries, dict):
+        entries = dict(entries)
+    return map_tensors(lambda t: t.detach().to(device or t.device, copy=True), entries)
+
+
+def check(saved: Saved, method: str, groups: list[Group]) -> None:
+    """Raise ``ValueError`` unless this is the state of the same method on the same parameters."""
+    version = saved.get("format_version")
+    if version is None:
+        raise ValueError(
+            f"This state has no format_version, so it is not from rsto_torch's {method}. Load "
+            "only the model's weights, and let the optimizer start afresh."
+        )
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This state has format version {version}, and this release reads versions up to "
+            f"{FORMAT_VERSION}. Upgrade rsto_torch."
+        )
+    if missing := [key for key in _ENTRIES if key not in saved]:
+        raise ValueError(f"This state lacks {missing}. Save the whole of optimizer.state_dict().")
+    if saved["optimizer"] != method:
+        raise ValueError(
+            f"This is the state of {saved['optimizer']}, not of {method}. Build the same "
+            "optimizer, or load only the model's weights."
+        )
+    check_sizes(saved, groups)
+    for index, (was, own) in enumerate(zip(saved["parameters"], describe(groups), strict=True)):
+        if was is not None and own is not None and [list(was[0]), was[1]] != own:
+            raise ValueError(
+                f"Parameter {index} was saved with shape {tuple(was[0])} and {was[1]} "
+                f"geometry, but has shape {tuple(own[0])} and {own[1]} geometry. Build the same "
+                "model, with its parameters in the same order."
+            )
+    if saved["progress"].get("steps") and not saved["state"]:
+        warnings.warn(
+            "This state counts steps but has no entries, so the optimizer starts afresh. If it was "
+            "filled by torch.distributed.checkpoint.load, take it from get_state_dict: a new "
+            "optimizer's own state_dict() has no tensors to load into.",
+            stacklevel=2,
+        )
+
+
+def check_sizes(saved: Saved, groups: list[Group]) -> None:
+    """Raise ``ValueError`` unless the groups hold as many parameters as the saved ones."""
+    saved_sizes, sizes = ([len(g["params"]) for g in x] for x in (saved["param_groups"], groups))
+    if saved_sizes != sizes:
+        raise ValueError(
+            f"The saved parameter groups have sizes {saved_sizes}, and this optimizer's have "
+            f"{sizes}. Build it with the same groups."
+        )
+
+
+def restored_groups(optimizer: "RiemannianOptimizer", saved: Saved) -> list[Group]:
+    """The saved options, with this optimizer's parameters, objects and switches."""
+    return [
+        {
+            **{
+                key: own[key]
+                for key in (*defaults_for(optimizer, own), "param_names")
+                if key in own
+            },
+            **copy.deepcopy(was),
+            **{key: own[key] for key in ("params", *_OBJECTS, *_SWITCHES) if key in own},
+            **{key: value for key, value in own.items() if isinstance(value, Rule)},
+        }
+        for was, own in zip(saved["param_groups"], optimizer.param_groups, strict=True)
+    ]
+
+
+def restored_state(
+    optimizer: "RiemannianOptimizer",
+    saved: Saved,
+    groups: list[Group],
+    upgrade: Callable[..., Tensor] | None,
+) -> dict[Any, Any]:
+    """A copy of the saved state on each parameter's device. ``upgrade`` reshapes old entries."""
+    places = {
+        index: (parameter, group)
+        for was, group in zip(saved["param_groups"], groups, strict=True)
+        for index, parameter in zip(was["params"], group["params"], strict=True)
+    }
+    state = {}
+    for index, entries in saved["state"].items():
+        if index not in places:  # a wrapper's own
+            state[index] = _copied(entries)
+            continue
+        parameter, group = places[index]
+        if not is_lazy(parameter):
+            geometry = geometry_in(group, parameter)
+            form = Form(parameter.shape, parameter.dtype, geometry)
+            owns = Ownership(optimizer._method(geometry, group), group, saved.get("entries", ()))
+            for key, tensor in owns.tensors(entries).items() if upgrade else ():
+                entries = {**entries, key: upgrade(key, tensor, form, geometry)}  # type: ignore[misc]
+            if key := owns.misfit(entries, form):  # type: ignore[assignment]
+                raise ValueError(
+                    f"The saved {key!r} of parameter {index} has shape "
+                    f"{tuple(entries[key].shape)}, which does not fit the parameter's shape "
+                    f"{tuple(parameter.shape)}. Load the state that was saved with this model."
+                )
+        count = {"step": int(entries["step"])} if "step" in entries else {}
+        state[parameter] = _copied({**entries, **count}, parameter.device)
+    return state
+
+
+def restored_tuning(saved: Saved, groups: list[Group]) -> dict[int, Any]:
+    """A copy of what ``lr="auto"`` has measured, on the device of each group."""
+    return {
+        i: _copied(state, groups[i]["params"][0].device) for i, state in saved["tuning"].items()
+    }

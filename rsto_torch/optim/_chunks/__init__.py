@@ -1,0 +1,1 @@
+"""How a step reads and writes parameters and their state."""

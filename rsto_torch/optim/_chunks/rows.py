@@ -1,0 +1,134 @@
+"""Rows of a lone parameter: a piece of a large one, or those that a sparse gradient touches."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch.manifolds import Sphere
+from rsto_torch.manifolds._adapter import geometry_of
+from rsto_torch.optim._chunks.base import Chunk, Inputs, Whole
+from rsto_torch.optim._chunks.form import Entry, Form
+from rsto_torch.optim._chunks.stack import Write
+from rsto_torch.optim._chunks.state import Store
+from rsto_torch.optim.estimators.base import State
+
+
+class Rows(Chunk):
+    """A range of the first dimension. Whoever steps all ranges closes the store after the last.
+
+    The count is the whole parameter's, as in geoopt and torch.
+    """
+
+    def __init__(self, store: Store, index: Any, gradient: Tensor) -> None:
+        super().__init__(store)
+        self._index, self._gradient = index, gradient
+        self.form = Form(gradient.shape, self.stack.params[0].dtype, self.geometry)
+
+    def _take(self, table: Tensor) -> Tensor:
+        return Tensor.detach(table).narrow(0, self._index.start, len(self._index))
+
+    def _writer(self, table: Tensor, rows: Tensor) -> Write:
+        target = self.form.real(self._take(table))
+        return partial(target.copy_, rows.reshape(target.shape))
+
+    def _packed(self, rows: Tensor) -> Tensor:
+        rows = self.form.real(rows).contiguous()
+        return self.form.pack(
+            rows if rows.dtype is self.form.dtype else rows.to(self.form.dtype), 1
+        )
+
+    def read(self, own: bool = False) -> Inputs:
+        form, store, state = self.form, self.store, {}
+        for key, column in store.columns.items():
+            if key != "step":
+                rows = form.real(self._take(column.tensors[0])).contiguous()
+                full = rows.shape == form.shape
+                state[key] = (
+                    form.pack(rows, 1) if full else store.stack.form.stacked(rows[None], True)
+                )
+        point = form.refined(self._packed(self._take(self.stack.params[0])), state.get("master"))
+        if isinstance(count := store.counts.value, Tensor):
+            count = count[:1].expand(len(point), 1, 1)
+        return Inputs(
+            point.clone() if own else point,
+            state,
+            count,
+            [self._packed(self._gradient), None, None],
+        )
+
+    def stage(self, point: Tensor | None, state: State, old: State, moved: Any) -> list[Write]:
+        orient = self.form.layout.orient
+        tables = [(self._table(k, v), v) for k, v in state.items() if v is not old.get(k)]
+        tables += [] if point is None else [(self.stack.params[0], point)]
+        return [self._writer(table, orient(value)) for table, value in tables]
+
+    def _table(self, key: str, value: Tensor) -> Tensor:
+        if (column := self.store.columns.get(key)) is None:
+            shape, dtype = self.form.entry(value, 1)
+            column = self.store.allocate(key, Entry((len(self.stack.params[0]), *shape[1:]), dtype))
+        return column.tensors[0]
+
+
+class TouchedRows(Rows):
+    """The rows that a sparse gradient names. Each entry of the state is as large as the table."""
+
+    def __init__(self, store: Store, manifold: Any, gradient: Tensor) -> None:
+        super().__init__(store, *_touched(gradient))
+        if len(self._index):
+            self.geometry = geometry_of(manifold, self._gradient.shape)
+        else:
+            self.missing, self.has_gradient = frozenset([0]), False
+
+    def _take(self, table: Tensor) -> Tensor:
+        shape = self.stack.params[0].shape
+        return (table if table.shape == shape else table.expand(shape)).index_select(0, self._index)
+
+    def _writer(self, table: Tensor, rows: Tensor) -> Write:
+        # A statistic of each row is kept in all of its entries, as geoopt keeps it.
+        target = self.form.real(table)
+        rows = rows.expand(self.form.layout[:3]).reshape(self.form.shape)
+        rows = rows if target.is_complex() else rows.real
+        return partial(target.index_copy_, 0, self._index, rows.to(target.dtype))
+
+    def _table(self, key: str, value: Tensor) -> Tensor:
+        store, form, (parameter,) = self.store, self.stack.form, self.stack.params
+        column = store.columns.get(key)
+        if column is not None and column.full:
+            return column.tensors[0]
+        (table,) = store.allocate(key, form.stored(form.shape, value.dtype)).tensors
+        if column is not None or key == "master":
+            table.copy_(parameter if column is None else column.tensors[0])
+        return table
+
+    def stage(self, point: Tensor | None, state: State, old: State, moved: Any) -> list[Write]:
+        return super().stage(point, state, old, moved) + self.store.close(moved)
+
+    def widened(self, point: Tensor) -> tuple[Chunk, Tensor]:
+        table = Tensor.detach(self.stack.params[0]).clone()
+        self._writer(table, self.form.layout.orient(point))()
+        return Whole(self.store), self.stack.gather([table], own=False)
+
+
+def _touched(gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows that a sparse gradient names, and their dense sums."""
+    gradient = gradient.to_sparse_coo().coalesce()
+    indices, values = gradient.indices(), gradient.values()
+    if len(indices) == 1:
+        return indices[0], values
+    rows, places = indices[0].unique_consecutive(return_inverse=True)
+    dense = values.new_zeros(len(rows), *gradient.shape[1:])
+    return rows, dense.index_put_((places, *indices[1:]), values)
+
+
+def is_sparse(gradient: Tensor | None) -> bool:
+    """Whether a parameter's gradient is there, and sparse."""
+    return gradient is not None and gradient.layout is not torch.strided
+
+
+def are_separate(manifold: Any, parameter: Tensor) -> bool:
+    """Whether each row of a parameter is a point of its own."""
+    if isinstance(manifold, Sphere):
+        return 0 not in manifold._axes(parameter.ndim)
+    return parameter.ndim > (0 if manifold is None else manifold.ndim)

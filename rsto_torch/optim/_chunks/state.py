@@ -1,0 +1,261 @@
+"""A stack's entries in ``optimizer.state``, which stays the one and only copy.
+
+The tensors that we create are consecutive views of one buffer, so the stack of them is there for
+free. Any others, put there by the user or parted by a step that left some parameters out, are
+gathered and scattered. Either way they are updated in place, as torch does.
+"""
+
+from collections.abc import Collection, MutableMapping, Sequence
+from functools import partial
+from itertools import repeat
+from operator import is_
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from rsto_torch.manifolds._validate import has_values
+from rsto_torch.optim._chunks.counts import Counts, DeviceCounts
+from rsto_torch.optim._chunks.form import Entry
+from rsto_torch.optim._chunks.schema import Ownership, Schema
+from rsto_torch.optim._chunks.stack import Stack, Write
+from rsto_torch.optim._hosts.internals import copy_each, no_overrides
+from rsto_torch.optim.estimators.base import State
+
+States = MutableMapping[Any, Any]
+NO_ENTRIES: dict[str, Any] = {}
+
+
+class Column(NamedTuple):
+    """One entry of each parameter of a stack."""
+
+    tensors: list[Tensor]
+    full: bool = False  # whether it has the parameter's shape
+    alike: bool = False  # whether it indexes like the parameter
+    stacked: Tensor | None = None  # all of them as one view, if they lie in a row
+
+
+class Store:
+    """The state of a stack whose parameters have the same entries and the same step count.
+
+    Args:
+        capturable: Keep the counts on the device, and give each tensor a storage of its own, as
+            ``torch.compile`` needs of the inputs that it writes to.
+        strided: Lay entries out like parameters that are not contiguous, as torch's kernels need.
+
+    Attributes:
+        columns: The entries that a step reads, and the count.
+        pending: Those that a step has allocated, but not yet put into the state.
+        checked: The parameters' versions after a step in place, if that was the last one.
+    """
+
+    checked: list[int] | None = None
+    _digest: Any = None
+
+    def __init__(
+        self, stack: Stack, states: States, owns: Ownership, capturable: bool, strided: bool = False
+    ) -> None:
+        self.stack, self.owns, self._states = stack, owns, states
+        self._capturable, self._strided = capturable, strided
+        self._entries = [states.get(p, NO_ENTRIES) for p in stack.params]
+        first = self._entries[0]
+        self.counts = (DeviceCounts if capturable else Counts)(stack, first.get("step"))
+        self.columns: dict[str, Column] = {}
+        self.pending = {
+            key: self._column([entries[key] for entries in self._entries])
+            for key in owns.tensors(first)
+        }
+        if self.pending or first.get("step") is not None:
+            self._prepare_counts()
+        self._install(())
+
+    def subset(self, stack: Stack, states: States | None = None) -> Self:
+        """The state of some of the parameters, or of stand-ins for them."""
+        states = self._states if states is None else states
+        return type(self)(stack, states, self.owns, self._capturable, self._strided)
+
+    def adopt(self, loaded: bool) -> Self:
+        """Replace the entries that cannot be updated in place, and begin to watch for edits.
+
+        Those that have just been ``loaded`` are also laid out as a step would have made them.
+        """
+        stack, form = self.stack, self.stack.form
+        spare = ["master"] if form.dtype is form.storage_dtype else []
+        for key, column in self.columns.items():
+            if key == "step" or key in spare:
+                continue
+            first = column.tensors[0]
+            dtype = form.dtype.to_real() if first.is_floating_point() else first.dtype
+            dtype = form.dtype.to_complex() if first.is_complex() else dtype
+            local = stack.local(column.tensors)
+            usable = all(_is_writable(t) and t.device == stack.device for t in local)
+            apart = self._strided or column.stacked is None
+            if not usable or any(t.dtype != dtype for t in column.tensors) or (loaded and apart):
+                fresh = self.allocate(key, Entry(first.shape, dtype))
+                copy_each(stack.local(fresh.tensors), local)
+        self._digest = ()
+        self._install(spare)
+        return self
+
+    @property
+    def history(self) -> tuple[Any, ...]:
+        """What two stacks must share to be merged."""
+        shapes = [(key, column.tensors[0].shape) for key, column in self.columns.items()]
+        return self._capturable or self.counts.value, *sorted(shapes)
+
+    def is_current(self, states: States) -> bool:
+        """Whether the parameters are the same, and their entries, and no count has been edited."""
+        if states is not self._states:
+            return False
+        if self.stack.backend is not None:
+            return self._survey() == self._digest
+        entries, found = self._entries, map(states.get, self.stack.params, repeat(NO_ENTRIES))
+        if not all(map(is_, found, entries)):
+            return False
+        for key, column in self.columns.items():
+            if not all(map(is_, map(dict.get, entries, repeat(key)), column.tensors)):
+                return False
+        return self._survey() == self._digest and self.counts.are_current()
+
+    def _survey(self) -> Any:
+        stack = self.stack
+        if stack.backend is not None:
+            with no_overrides():
+                return stack.backend.survey(
+                    stack.params, self._states, self._keys, self.counts.value
+                )
+        found = [sum(map(len, self._entries)), stack.signature()]
+        for tensors, *_ in self.columns.values():
+            if type(tensors[0]) is Tensor and has_values(tensors[0]):
+                found.append(list(map(Tensor.data_ptr, tensors)))
+        return found
+
+    def read(self) -> State:
+        """Each entry as a stack, which may be the entry itself: nothing may write to it."""
+        if not self.scattered:
+            return self._direct
+        return {**self._direct, **{key: self._gather(self.columns[key]) for key in self.scattered}}
+
+    def allocate(self, key: str, entry: Entry) -> Column:
+        """A `pending` entry, which is zero if it is new."""
+        known, params = self.pending.get(key), self.stack.params
+        if known is not None and (known.tensors[0].shape, known.tensors[0].dtype) == entry:
+            return known
+        # Later steps must be able to write to it, and the user to each part under grad mode.
+        with torch.inference_mode(False), torch.no_grad():
+            if self._strided and self.stack.whole.is_full(entry):
+                tensors = [torch.zeros_like(Tensor.detach(p), dtype=entry.dtype) for p in params]
+            else:
+                tensors = self.stack.zeros(entry, together=not self._capturable)
+        column = self.pending[key] = self._column(tensors)
+        return column
+
+    def stage(self, new: State, old: State, known: Schema | None = None) -> list[Write]:
+        """Prepare to replace ``old``, which `read` gave. New entries may be ``known`` already."""
+        changed, writes = {}, []
+        for key, value in new.items():
+            if value is not old.get(key):
+                changed[key] = value
+        if old and len(changed) > 1 and not self._capturable:
+            storages = {value.untyped_storage() for value in old.values()}
+            for key, value in changed.items():
+                if value.untyped_storage() in storages:  # it may be another entry's old value
+                    changed[key] = value.clone()
+        for key, value in changed.items():
+            if key in old and old[key].shape == value.shape:
+                column = self.columns[key]
+            else:
+                column = self.allocate(key, known[key] if known else self.stack.entry(key, value))
+            writes.append(self._writer(column, value))
+        return writes
+
+    def close(self, moved: Any, dropped: Collection[str] = ()) -> list[Write]:
+        """Prepare the last writes of a step: pending entries come, others go, and it is counted.
+
+        ``moved`` is whether to count it, which under ``capturable=True`` is a tensor.
+        """
+        self.checked = None
+        writes: list[Write] = []
+        if "step" not in self.columns or self.counts.is_spent:
+            self._prepare_counts()
+        if self.pending or dropped:
+            writes.append(partial(self._install, dropped))
+        if moved is not False:
+            steps = self.pending.get("step") or self.columns["step"]
+            writes.append(self.counts.advance(steps.tensors, moved))
+        return writes
+
+    def _prepare_counts(self) -> None:
+        steps = [self.counts.converted(entries.get("step")) for entries in self._entries]
+        self.pending = {"step": Column(steps), **self.pending}
+
+    def _install(self, dropped: Collection[str]) -> None:
+        new, self.pending = self.pending, {}
+        if new:
+            self._entries = [self._states.setdefault(p, {}) for p in self.stack.params]
+        for key, column in new.items():
+            self.columns[key] = column
+            for entries, tensor in zip(self._entries, column.tensors, strict=True):
+                entries[key] = tensor
+        for key in filter(lambda key: self.columns.pop(key, None), dropped):
+            for entries in self._entries:
+                entries.pop(key, None)
+        if "step" in new:
+            self.counts.hold(new["step"].tensors)
+        views = {key: column.stacked for key, column in self.columns.items() if key != "step"}
+        self._direct = {key: view for key, view in views.items() if view is not None}
+        self.scattered = [key for key, view in views.items() if view is None]
+        self._keys = ("step", *views)
+        if self._digest is not None:
+            self._digest = self._survey()
+
+    def _column(self, tensors: list[Tensor]) -> Column:
+        whole, local = self.stack.whole, self.stack.local(tensors)
+        column = Column(tensors, whole.is_full(tensors[0]), whole.indexes_alike(tensors[0]))
+        joined = _in_a_row(local, self._capturable)
+        return column if joined is None else column._replace(stacked=self._packed(column, joined))
+
+    def _packed(self, column: Column, joined: Tensor) -> Tensor:
+        if column.full:
+            return self.stack.form.pack(joined, len(joined))
+        return self.stack.whole.stacked(joined, column.alike)
+
+    def _gather(self, column: Column) -> Tensor:
+        return self._packed(column, torch.stack(self.stack.local(column.tensors)).contiguous())
+
+    def _writer(self, column: Column, value: Tensor) -> Write:
+        stack = self.stack
+        if column.stacked is not None:
+            return stack.copier(value, column.stacked)
+        if column.full and value.dtype is stack.form.dtype:
+            return stack.writer(value, column.tensors)
+        local = stack.local(column.tensors)
+        value = stack.form.layout.orient(value) if column.alike else value
+        return partial(copy_each, local, value.reshape(len(local), *local[0].shape).unbind())
+
+
+def _is_writable(tensor: Tensor) -> bool:
+    """Whether a step can update this entry in place."""
+    if tensor.layout is not torch.strided or tensor.is_inference() or tensor.requires_grad:
+        return False
+    return tensor.is_contiguous() or 0 not in tensor.stride()
+
+
+def _in_a_row(tensors: Sequence[Tensor], capturable: bool) -> Tensor | None:
+    """The tensors as one, if they follow each other from the start of one storage.
+
+    A later start would be aligned otherwise than after a resume, and might round otherwise.
+    """
+    first = tensors[0]
+    if first.layout is not torch.strided or not first.is_contiguous():
+        return None
+    with torch.inference_mode(False):
+        if capturable:  # a compiler's stand-ins have no storage
+            return first.detach().unsqueeze(0) if len(tensors) == 1 else None
+        storage, size = first.untyped_storage(), first.numel()
+        for index, tensor in enumerate(tensors):
+            placed = tensor.untyped_storage() is storage and tensor.storage_offset() == index * size
+            if not (placed and tensor.is_contiguous()):
+                return None
+        flat = first.detach().as_strided((len(tensors) * size,), (1,))
+        return flat.view(len(tensors), *first.shape)

@@ -1,0 +1,128 @@
+"""Moves that cannot fail once their inputs have been checked, and so are written as they are made.
+
+Nothing of the model's size is then held. The reference is the step that proposes, judges and only
+then writes, which a small model and any other move take.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any, Protocol
+
+import torch
+from torch import Tensor
+
+from rsto_torch._native.backend import BACKENDS
+from rsto_torch.manifolds._space import MatrixSpace, Route
+from rsto_torch.optim._chunks.base import Chunk, Whole
+from rsto_torch.optim._chunks.rows import Rows
+from rsto_torch.optim._chunks.schema import Method, foresee
+from rsto_torch.optim._engine import writes
+from rsto_torch.optim._engine.propose import propose
+from rsto_torch.optim._groups.checks import Group
+from rsto_torch.optim._hosts.internals import norm_each
+
+if TYPE_CHECKING:
+    from rsto_torch.optim._engine.step import Step
+
+# While the squares of points, gradients and state add up to less than this, and the options are
+# no more extreme than below, no square and no new point can overflow, even in float32.
+_LARGEST_SQUARES, LARGEST_OPTION = 1e28, 1e3
+# Squared lengths beyond these shares of the right one show a write through ``.data``. A captured
+# step cannot reproject, and so takes all that its retraction can bring back.
+_LENGTHS = {False: (0.98, 4.0), True: (1e-6, 1e6)}
+
+
+class Bounded(Protocol):
+    """Such a move, of the parameters of some chunks."""
+
+    chunks: list[Whole]
+
+    def check(self, step: "Step") -> list[Any]:
+        """Errors that are all below 1 if it is safe, from one pass that writes nothing."""
+
+    def reserve(self, step: "Step") -> None:
+        """Allocate the state that it is going to create."""
+
+    def write(self, step: "Step", good: Any) -> None:
+        """Take it."""
+
+
+def size_error(tensors: list[Tensor], on_host: bool) -> Any:
+    """Below 1 if these are finite, and too small for a bounded move to overflow."""
+    squares: Any = BACKENDS[tensors[0].device.type].squares(tensors) if on_host else None
+    if squares is None:
+        squares = torch.stack(norm_each(tensors)).square().sum()
+    return squares / _LARGEST_SQUARES
+
+
+def is_bounded(step: "Step", chunk: Chunk, method: Method, group: Group) -> bool:
+    """Whether the general step of this chunk cannot fail."""
+    stack, lr = chunk.stack, group["lr"]
+    if stack.penalty is not None or id(stack.params[0]) in step.plan.ties.tied:
+        return False
+    if max(0 if step.plan.capturable else lr, group["weight_decay"]) > LARGEST_OPTION:
+        return False
+    has_room = stack.form.storage_dtype is not torch.float16 and stack.flat
+    safe = has_room or stack.geometry.space.fixes_norm
+    return safe and method.estimator.is_bounded(group) and method.rule.is_bounded(group)
+
+
+class Streamed:
+    """The general step of a chunk, in pieces if it is large and its rows move apart."""
+
+    def __init__(self, step: "Step", chunk: Whole, method: Method) -> None:
+        stack, form = chunk.stack, chunk.form
+        self.chunks, self._method = [chunk], method
+        self.pieces: list[Chunk] = [chunk]
+        self.size = self.largest = len(stack.params) * math.prod(form.shape) * form.dtype.itemsize
+        batched = (
+            issubclass(stack.geometry.space, MatrixSpace) and 1 < form.shape[0] <= form.layout.batch
+        )
+        apart = method.needs("entries") if stack.flat else batched and method.takes_parts
+        if self.size > step.plan.chunk_bytes and apart and len(stack.params) == 1:
+            (gradient,), count = stack.grads(), form.shape[0]
+            if gradient.layout is torch.strided:
+                rows = max(1, step.plan.chunk_bytes * count // self.size)
+                ranges = [range(start, min(start + rows, count)) for start in range(0, count, rows)]
+                self.pieces = [
+                    Rows(chunk.store, r, gradient.narrow(0, r[0], len(r))) for r in ranges
+                ]
+                self.largest = self.size * rows // count
+
+    def check(self, step: "Step") -> list[Any]:
+        stack, capturable = self.chunks[0].stack, step.plan.capturable
+        errors = [step.plan.groups[stack.group]["lr"] / LARGEST_OPTION] if capturable else []
+        for piece in self.pieces:
+            point, state, _, (gradient, *_) = piece.read()
+            tensors: Any = [point, gradient, *state.values()]
+            errors.append(size_error(tensors, stack.backend is not None))
+            if not stack.flat:
+                (least, most), found = _LENGTHS[capturable], piece.geometry.at(point).lengths()
+                errors += [least / found.min(), found.max() / most]
+        return errors
+
+    def reserve(self, step: "Step") -> None:
+        stack, store = self.chunks[0].stack, self.chunks[0].store
+        if "step" not in store.columns:
+            group = step.plan.groups[stack.group]
+            entries = foresee(stack.form, stack.geometry, stack.device, group, self._method)
+            for key, entry in entries.items():
+                store.allocate(key, entry)
+
+    def write(self, step: "Step", good: Any) -> None:
+        for piece in self.pieces:
+            self._write(step, piece, good)
+        if self.pieces != self.chunks:
+            moved = good if good is True else good.to(piece.stack.device)
+            step.write(piece.store.close(moved))
+
+    def _write(self, step: "Step", piece: Chunk, good: Any) -> None:
+        # Where the host need not wait to see the retraction's error, the quick route is tried.
+        looks = piece.stack.backend is not None and not piece.stack.flat
+        proposal = propose(step, piece, Route.SAFE if looks else Route.NO_READ)
+        if not step.observers:
+            proposal.release()
+        if not looks and isinstance(space := proposal.space, MatrixSpace):
+            # Only a singular matrix, written through ``.data`` and not moved at all, needs this.
+            finite = proposal.point.sum((1, 2), keepdim=True).isfinite()
+            proposal.point = torch.where(finite, proposal.point, space.point)
+        step.write(writes.of_proposal(step, proposal, good), [proposal])

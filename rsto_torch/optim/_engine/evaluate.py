@@ -1,0 +1,216 @@
+"""Call the closures at the right points, and find which parameters have gradients."""
+
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch._precision import full_precision
+from rsto_torch._shards import dtensor
+from rsto_torch._shards.collectives import count_ranks, summed
+from rsto_torch._slots import is_superseded
+from rsto_torch.optim._chunks.base import Whole
+from rsto_torch.optim._chunks.redistributed import to_step
+from rsto_torch.optim._chunks.rows import is_sparse
+from rsto_torch.optim._chunks.stack import missing_in
+from rsto_torch.optim._engine.reproject import reproject_edited
+from rsto_torch.optim._hosts import accelerate, lightning
+from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE, Closure
+from rsto_torch.optim._replay.side_effects import Buffers
+
+if TYPE_CHECKING:
+    from rsto_torch.optim._engine.step import Step
+
+_CURRENT, _REFERENCE, _FULL = range(3)  # the places in `Whole.gradients`
+
+
+def evaluate(step: "Step", closure: Closure | None, full_closure: Closure | None) -> None:
+    """Take the full or the reference gradient, if one is due; then the current one."""
+    optimizer, plan, paired = step.optimizer, step.plan, step.optimizer.estimator.paired
+    wrapping = _checked(step, closure) if closure is not None or paired else lightning.UNWRAPPED
+    step.refresh = optimizer._refresh(plan, full_closure)
+    reproject_edited(step)
+    if closure is None:
+        return
+    step.needs_gradient = not (wrapping.may_skip or wrapping.placeholder)
+    closure, buffers = step.interrupts.allowed_in(closure), Buffers(plan.model)
+    if (micro_batches := accelerate.accumulation_steps()) > 1:
+        closure = accelerate.checked(closure, plan.trainable, micro_batches)
+    step.undo.append(buffers.restore)
+    if paired:
+        step.chunks = list(map(Whole, plan.stores))
+        if step.refresh is not None:
+            _take_full_gradient(step, step.refresh)
+            buffers.restore()
+        elif _take_reference_gradient(step, closure):
+            buffers.restore()
+    params = plan.trainable
+    if optimizer._owner:  # the gradients of the other ranks' shares must not pile up either
+        params = [p for group in optimizer._owner().param_groups for p in group["params"]]
+    accumulate = wrapping.accumulated > 1 or wrapping.placeholder
+    step.loss = optimizer._caller.last(closure, params, accumulate)
+    if not paired:  # as in torch, a closure may edit groups, state and parameters
+        optimizer._current_plan()
+        reproject_edited(step)
+
+
+def _checked(step: "Step", closure: Closure | None) -> lightning.Wrapping:
+    """Refuse what cannot give this method its gradients."""
+    if closure is not None and not callable(closure):
+        raise TypeError(f"closure must be a function, not {closure!r}:{CLOSURE_EXAMPLE}")
+    wrapping, plan, name = lightning.wrapping_of(closure), step.plan, type(step.optimizer).__name__
+    if not step.optimizer.estimator.paired:
+        return wrapping
+    if closure is None or wrapping.placeholder:
+        raise ValueError(
+            f"{name} takes two gradients on each batch, so step() needs a closure:"
+            f"{CLOSURE_EXAMPLE}\n\nWhere the loop passes none, use RiemannianMuon, "
+            "RiemannianAdam, RSGD or RSRM(one_pass=True)."
+        )
+    if wrapping.accumulated > 1:
+        raise ValueError(
+            f"With accumulate_grad_batches={wrapping.accumulated}, Lightning's closure replays "
+            f"only the last micro-batch, and {name} needs both gradients on all of them. Use "
+            "a larger batch, a one-gradient optimizer, or manual optimization with a closure "
+            "that loops over the micro-batches."
+        )
+    if plan.lazy:
+        raise ValueError(
+            f"{plan.name(plan.lazy[0])} belongs to a lazy module that has not been called, "
+            f"and {name} needs its value before the closure runs. Call the model once first."
+        )
+    return wrapping
+
+
+def _call_first(step: "Step", closure: Closure, slot: int, number: int | None) -> Any:
+    plan = step.plan
+    plan.ranks.drop_gathered()
+    loss = step.optimizer._caller.first(closure, plan.trainable, plan.model, plan.devices, number)
+    for chunk in step.chunks:
+        chunk.take_gradient(slot)
+    return loss
+
+
+def _displace(step: "Step", chunks: list[Whole]) -> None:
+    """Note where parameters are. All are read before any is written, as two may share memory."""
+    for chunk in chunks:
+        stack = chunk.stack
+        step.displaced.append(stack.writer(stack.gather(stack.params, own=True), stack.params))
+
+
+def _take_full_gradient(step: "Step", full_closure: Closure) -> None:
+    """Call the closure over all data, at the point where the estimator's new period starts."""
+    plan, estimator = step.plan, step.optimizer.estimator
+    if estimator.relocates:
+        _displace(step, moving := [chunk for chunk in step.chunks if chunk.stack.trainable])
+        starts = []
+        for chunk in map(to_step, moving):
+            point, state, *_ = chunk.read(own=True)
+            with full_precision(plan.device_types):
+                starts.append((chunk, estimator.restart(chunk.geometry.at(point), state)))
+        for chunk, start in starts:
+            chunk.move_to(start)
+    closure = step.interrupts.allowed_in(full_closure)
+    loss = _call_first(step, closure, _FULL, step.optimizer._clock)
+    found = any(chunk.has_gradient for chunk in step.chunks)
+    if plan.trainable and not plan.ranks.highest([found])[0]:
+        raise _no_gradient("full_closure")
+    distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    shared = not distributed or getattr(full_closure, "_spans_ranks", False)
+    step.full_loss = loss if shared else _mean_over_ranks(step, loss)
+
+
+def _mean_over_ranks(step: "Step", loss: Any) -> Tensor | None:
+    """The loss of a refresh, if ``lr="auto"`` wants it and every rank can be asked."""
+    plan, groups = step.plan, step.plan.ranks.mesh_groups
+    if not (plan.ranks.spans_world and any(group.get("auto_lr") for group in plan.groups)):
+        return None
+    if not (isinstance(loss, Real) or (isinstance(loss, Tensor) and loss.numel() == 1)):
+        return None
+    stack = plan.stores[0].stack
+    loss = torch.as_tensor(dtensor.whole(loss), dtype=stack.form.dtype, device=stack.device)
+    return summed(loss.detach(), groups) / count_ranks(groups)
+
+
+def _take_reference_gradient(step: "Step", closure: Closure) -> bool:
+    """Call the closure at the reference points, and come back. False if there are none yet."""
+    if not (anchored := [chunk for chunk in step.chunks if "reference" in chunk.store.columns]):
+        return False
+    _displace(step, anchored)
+    for chunk in anchored:
+        chunk.stack.write(chunk.state()["reference"])
+    _call_first(step, closure, _REFERENCE, None)
+    step.come_back()
+    return True
+
+
+def collect(step: "Step") -> None:
+    """Find the gradients at the current point, and set apart the parameters that have none."""
+    plan, complete, found = step.plan, True, False
+    chunks = step.chunks = step.chunks or step.optimizer._chunks()
+    for chunk in chunks:
+        if type(chunk) is Whole:
+            chunk.take_gradient(_CURRENT, later=bool(plan.chunk_bytes or chunk.stack.shortcut))
+        complete, found = complete and not chunk.missing, found or chunk.has_gradient
+    if plan.tables and not step.traced:
+        _report_sparse_gradients(step)
+    if plan.ranks.stacks:
+        plan.ranks.drop_gathered()
+        if not plan.capturable:
+            complete, found = False, _agree_on_gradients(step, found)
+    if complete and found:
+        return
+    step.chunks = []
+    if not found:
+        return _check_skip(step)
+    for chunk in chunks:
+        if 0 < len(chunk.missing) < len(chunk.held):
+            step.chunks.append(chunk.subset([i for i in chunk.held if i not in chunk.missing]))
+            step.idle.append(chunk.subset(sorted(chunk.missing)))
+            plan.expire()
+        else:
+            (step.idle if chunk.missing else step.chunks).append(chunk)
+
+
+def _agree_on_gradients(step: "Step", found: bool) -> bool:
+    """A sharded parameter moves if any rank has a gradient for it. The others take zeros."""
+    chunks = [chunk for chunk in step.chunks if chunk.stack.sharded]
+    flags = [index not in chunk.missing for chunk in chunks for index in chunk.held]
+    present = iter(step.plan.ranks.highest([*flags, found]))
+    for chunk in chunks:
+        chunk.missing = missing_in([next(present) or None for _ in chunk.held])
+    return bool(next(present))
+
+
+def _check_skip(step: "Step") -> None:
+    """Raise unless it can be right that there is no gradient at all."""
+    plan = step.plan
+    if any(map(is_superseded, plan.geometries)):
+        raise RuntimeError(
+            "This optimizer's parameters have no gradient, since sharding, to_empty(), "
+            "load_state_dict(assign=True) or a move to another kind of device has "
+            "replaced them in the model. After those, build the optimizer again."
+        )
+    learns = any(parameter.requires_grad for parameter in plan.trainable)
+    if step.needs_gradient and learns and not step.optimizer._owner:
+        raise _no_gradient("closure")
+
+
+def _report_sparse_gradients(step: "Step") -> None:
+    for parameter in step.plan.tables:
+        if is_sparse(parameter.grad) and id(parameter) not in step.plan.alone:
+            step.plan.warn(
+                "sparse",
+                f"A parameter of shape {tuple(parameter.shape)} has a sparse gradient, which is "
+                "made dense: each step costs the whole table, and momentum moves rows that the "
+                "batch did not touch. Use SparseRiemannianAdam or SparseRiemannianSGD.",
+            )
+
+
+def _no_gradient(name: str) -> RuntimeError:
+    return RuntimeError(
+        f"The {name} produced no gradient for any parameter of this optimizer. It must call "
+        "backward() on a loss that depends on them; if the model's parameters were replaced, "
+        f"build the optimizer again.{CLOSURE_EXAMPLE}"
+    )

@@ -1,0 +1,301 @@
+"""Sort an optimizer's parameters into stacks, and keep them sorted."""
+
+import math
+import warnings
+import weakref
+from collections.abc import Hashable, Iterable
+from operator import is_
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from rsto_torch._native.backend import BACKENDS
+from rsto_torch._shards import dtensor
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._space import Geometry
+from rsto_torch.manifolds._validate import has_values
+from rsto_torch.optim._chunks import counts
+from rsto_torch.optim._chunks.schema import Method, Ownership
+from rsto_torch.optim._chunks.shards import Shards, stack_of
+from rsto_torch.optim._chunks.stack import Stack, is_trainable
+from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
+from rsto_torch.optim._engine.ranks import Ranks
+from rsto_torch.optim._engine.reproject import Edits
+from rsto_torch.optim._engine.ties import Ties
+from rsto_torch.optim._groups.checks import Group, check_parameter, geometry_in, manifold_in, names
+
+if TYPE_CHECKING:
+    from rsto_torch.optim.base import RiemannianOptimizer
+
+#: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
+LEAST_BUDGET = 2**26
+_COPIES = 16  # more than the step of a chunk ever holds of it
+# From so many entries on, stacking a parameter with others would only cost memory. A stack holds
+# at most 64 times as many.
+_LARGE = {"cpu": 2**16}
+_LARGE_ON_AN_ACCELERATOR = 2**22
+_SETTINGS = ("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize", "fused")
+
+
+class Plan:
+    """The stacks of an optimizer. It holds none of the state, and can always be built again.
+
+    Which parameters share a stack depends on their state alone, never on the run's history, so
+    a resumed run makes the same calls as an unbroken one.
+
+    Attributes:
+        stores: Each stack, with its state.
+        manifolds: Each trainable parameter that has one.
+        curvatures: The trainable parameters of each such manifold, if it has any.
+        chunk_bytes: The most that a chunk should hold, if the model must be stepped in several.
+        together: Whether one chunk's proposal depends on another's.
+        learnt: The entries that an estimator or a rule has written without declaring them.
+        alone: The ids of the parameters that have had a sparse gradient, if those go by rows.
+        reported: What has been warned of, once and for all.
+    """
+
+    def __init__(self, learnt: Iterable[str] = ()) -> None:
+        self.learnt, self.edits = set(learnt), Edits()
+        self.alone: set[int] = set()
+        self.reported: set[Hashable] = set()
+        self.geometries: dict[Tensor, Geometry] = {}
+        self.stores: list[Store] = []
+        self.trainable: list[Tensor] = []
+        self.groups: list[Group] = []
+        self.model: torch.nn.Module | None = None
+        self._members: list[list[Tensor]] = []
+        self._former: set[int] = set()
+        self._settings: list[Any] | None = None
+        self._loaded = False
+
+    def name(self, parameter: Tensor) -> str:
+        """A parameter's name in the model or its group, or else its position."""
+        return names(self.groups, self.model)[parameter]
+
+    def warn(self, subject: Hashable, message: str) -> None:
+        """Warn, unless there has been a warning on this subject."""
+        if subject not in self.reported:
+            warnings.warn(message, stacklevel=3)
+            self.reported.add(subject)
+
+    def is_current(self, optimizer: "RiemannianOptimizer", edited: bool) -> bool:
+        """Whether nothing that the stacks depend on has changed. Options have, if ``edited``."""
+        groups, states = optimizer.param_groups, optimizer.state
+        if self._settings is None or groups is not self.groups or len(groups) != len(self._members):
+            return False
+        if (
+            optimizer.rule is not self._rule
+            or (edited or self.lazy)
+            and self._sign() != self._settings
+        ):
+            self.expire()
+            return False
+        for group, members in zip(groups, self._members, strict=True):
+            if len(params := group["params"]) != len(members) or not all(map(is_, params, members)):
+                return False
+        for store in self.stores:  # noqa: SIM110  (a generator costs a microsecond)
+            if not store.is_current(states):
+                return False
+        return True
+
+    def _sign(self) -> list[Any]:
+        switches = [(g["capturable"], g["max_grad_norm"] is None) for g in self.groups]
+        settings = [group.get(key) for group in self.groups for key in _SETTINGS]
+        return [*switches, *settings, *map(type, self.lazy)]
+
+    def expire(self) -> None:
+        """Have the stacks built again."""
+        self._settings = None
+
+    def restart(self, learnt: Iterable[str]) -> None:
+        """Prepare for a state that has been loaded, whose entries may be moved together."""
+        self.learnt, self.stores, self.geometries = set(learnt), [], {}
+        self._settings, self._loaded = None, True
+
+    def expire_if_mergeable(self) -> None:
+        """After a step in which the stacks did not advance alike, two may now be of one kind."""
+        count = len(self.stores)
+        if count > 1 and len({(store.stack.kind, store.history) for store in self.stores}) < count:
+            self.expire()
+
+    def build(self, optimizer: "RiemannianOptimizer") -> None:
+        """Sort the parameters."""
+        groups, states, paired = optimizer.param_groups, optimizer.state, optimizer.estimator.paired
+        self._settings, self.groups, self.model = None, groups, optimizer.defaults.get("model")
+        self._rule = optimizer.rule
+        self._former.update(id(p) for members in self._members for p in members)
+        self._members = [list(group["params"]) for group in groups]
+        params = [p for members in self._members for p in members]
+        self.lazy = [p for p in params if is_lazy(p)]
+        self.ties = Ties(list({id(p): p for p in params if _has_address(p)}.values()))
+        self.capturable = any(group["capturable"] for group in groups)
+        self.ranks = Ranks(params, self.model, optimizer._owner and optimizer._owner())
+        stacks = self._stacks(optimizer)
+        self._survey(stacks, paired)
+        self.stores = [store for stack in stacks for store in self._stores(optimizer, stack)]
+        turn = 0
+        for stack in (store.stack for store in self.stores):
+            if isinstance(stack, Shards):
+                stack.turn, turn = turn, turn + len(stack.params) * stack.redistributed
+                self.ranks.stacks.append(stack)
+        self._release(states, params)
+        self._settings, self._loaded = self._sign(), False
+
+    def _stacks(self, optimizer: "RiemannianOptimizer") -> list[Stack]:
+        members: dict[Any, list[Tensor]] = {}
+        geometries, apart = {}, not self.ranks.mesh_groups
+        for index, group in enumerate(self.groups):
+            for p in group["params"]:
+                if is_lazy(p) or p in geometries:
+                    continue
+                if p not in self.geometries:
+                    check_parameter(group, p)
+                geometry = geometries[p] = geometry_in(group, p)
+                if self.geometries.get(p, geometry) != geometry:
+                    self._restart(p, optimizer.state)
+                tensor = p.shape, p.dtype, p.device, dtensor.spread_of(p), is_trainable(p)
+                alone = id(p) in self.ties.tied or id(p) in self.alone or (apart and _is_large(p))
+                members.setdefault((index, geometry, tensor, alone and id(p)), []).append(p)
+        self.geometries, stacks = geometries, []
+        for kind, params in members.items():
+            group = self.groups[kind[0]]
+            stack = stack_of(params, kind[0], group, optimizer._method(kind[1], group))
+            # FSDP does not average the gradients of the parameters that it leaves replicated.
+            stack.kind, stack.replica_groups = kind, () if stack.sharded else self.ranks.mesh_groups
+            stacks.append(stack)
+        return stacks
+
+    def _restart(self, parameter: Tensor, states: States) -> None:
+        warnings.warn(
+            f"The geometry of {self.name(parameter)} changed after the optimizer was built, so "
+            "its state starts afresh. Call rsto.constrain before building the optimizer.",
+            stacklevel=2,
+        )
+        for store in self.stores:
+            if any(p is parameter for p in store.stack.params):
+                for key in store.columns:
+                    states.get(parameter, {}).pop(key, None)
+
+    def _survey(self, stacks: list[Stack], paired: bool) -> None:
+        self.devices = {stack.device for stack in stacks}
+        self.device_types = {device.type for device in self.devices}
+        self.trainable = [p for stack in stacks if stack.trainable for p in stack.params]
+        self.tables = [p for p in self.trainable if p.numel() >= _LARGE["cpu"]]
+        curved = [(s, self.groups[s.group]) for s in stacks if not s.flat]
+        self.manifolds = {p: manifold_in(g, p) for s, g in curved if s.trainable for p in s.params}
+        self.edits.watch(list(self.manifolds))
+        manifolds = {manifold_in(group, stack.params[0]) for stack, group in curved}
+        learnable = {m: [p for p in m.parameters() if p.requires_grad] for m in manifolds}
+        self.curvatures = {manifold: found for manifold, found in learnable.items() if found}
+        sizes = [(len(s.params) * math.prod(s.form.shape), s.form) for s in stacks if s.trainable]
+        weights = sum(size * form.storage_dtype.itemsize for size, form in sizes)
+        most = max(LEAST_BUDGET, weights // 4) // _COPIES
+        self.sizes_jointly = any(g.get("normalize") or g.get("auto_lr") for g in self.groups)
+        self.clips = any(group["max_grad_norm"] is not None for group in self.groups)
+        joint = self.sizes_jointly or self.curvatures or self.ranks.mesh_groups
+        large = sum(size * form.dtype.itemsize for size, form in sizes) > most
+        self.chunk_bytes = most if large and not (joint or paired) else 0
+        self.together = bool(joint or self.ties.tied or (self.clips and not self.chunk_bytes))
+
+    def _stores(self, optimizer: "RiemannianOptimizer", stack: Stack) -> list[Store]:
+        """Part a stack by the histories of its parameters, and by size."""
+        group, states = self.groups[stack.group], optimizer.state
+        method = optimizer._method(stack.geometry, group)
+        owns = Ownership(method, group, self.learnt)
+        members: dict[Hashable, list[int]] = {}
+        for index, parameter in enumerate(stack.params):
+            entries = states.get(parameter, NO_ENTRIES)
+            tensors, step = owns.tensors(entries), entries.get("step")
+            count = step is None if self.capturable else counts.value_of(step)
+            history = count, *((key, tensor.shape) for key, tensor in tensors.items())
+            if history not in members and (key := owns.misfit(tensors, stack.whole)):
+                raise ValueError(
+                    f"The entry {key!r} of the state of {self.name(parameter)} has shape "
+                    f"{tuple(tensors[key].shape)}, which does not fit the parameter's shape "
+                    f"{tuple(parameter.shape)}. Resize it too, or start afresh with "
+                    "del optimizer.state[parameter]."
+                )
+            if isinstance(stack, Shards):
+                stack.align(entries, tensors)
+            members.setdefault(history, []).append(index)
+        most, stores = self._most_in(stack), list[Store]()
+        loaded = self._loaded and not (self.capturable or stack.sharded)
+        for chosen in members.values():
+            for start in range(0, len(chosen), most):
+                part = stack.subset(chosen[start : start + most])
+                part.kind = (part.kind, len(stores)) if len(part.params) == most else part.kind
+                self._equip(part, group, method)
+                strided = part.shortcut == "torch" and not part.sharded and _is_strided(part)
+                stores.append(Store(part, states, owns, self.capturable, strided).adopt(loaded))
+        return stores
+
+    def _most_in(self, stack: Stack) -> int:
+        first, entries = stack.params[0], 64 * _large(stack.device)
+        if self.chunk_bytes:
+            entries = min(
+                entries, self.chunk_bytes // (stack.form.dtype.itemsize << stack.form.as_real)
+            )
+        most = max(1, entries // max(1, first.numel()))
+        most = 1 if self.ranks.mesh_groups and _is_large(first) else most
+        if stack.replica_groups or (stack.shard_groups and not getattr(stack, "entrywise", False)):
+            stack.portion, most = most, len(stack.params) + 1  # so that they share collectives
+        return most
+
+    def _equip(self, stack: Stack, group: Group, method: Method) -> None:
+        """Choose the kernels that may step a stack."""
+        form, first, kind = stack.form, stack.params[0], stack.device.type
+        if self.capturable or group["fused"] is False or stack.replica_groups:
+            return
+        if not _is_plain_memory(stack):
+            return
+        if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded):
+            stack.use(BACKENDS[kind], method.takes_parts)
+        special = (
+            method.estimator.paired or stack.penalty is not None or id(first) in self.ties.tied
+        )
+        if special or self.curvatures or form.dtype is not form.storage_dtype or 0 in form.shape:
+            return
+        if stack.flat and kind in ("cpu", "cuda") and getattr(stack, "entrywise", True):
+            stack.shortcut = "torch"
+        elif stack.geometry.space is FixedNormSpace and stack.backend and _is_large(first):
+            slices: Any = stack.geometry.options
+            length = math.prod(form.layout[axis] for axis in slices.axes if slices.shape is None)
+            stack.shortcut = "spans" if length >= 32 else None
+
+    def _release(self, states: States, params: list[Tensor]) -> None:
+        """Drop the state of parameters that have left the groups, once nothing else holds them."""
+        self._former -= set(map(id, params))
+        orphans = [weakref.ref(p) for p in states if id(p) in self._former] if self._former else []
+        self._former = set()
+        for reference in orphans:
+            entries = states.pop(reference())
+            if (survivor := reference()) is not None:
+                states[survivor] = entries
+                self._former.add(id(survivor))
+
+
+def _large(device: torch.device) -> int:
+    return _LARGE.get(device.type, _LARGE_ON_AN_ACCELERATOR)
+
+
+def _is_large(parameter: Tensor) -> bool:
+    return parameter.numel() >= _large(parameter.device)
+
+
+def _is_strided(stack: Stack) -> bool:
+    return not all(map(Tensor.is_contiguous, stack.params))
+
+
+def _is_plain_memory(stack: Stack) -> bool:
+    """Whether the parameters are the numbers at their addresses, and no subclass stands between."""
+    return all(
+        type(local) is Tensor and has_values(local) and not local.is_inference()
+        for local in stack.local([Tensor.detach(p) for p in stack.params])
+    )
+
+
+def _has_address(parameter: Tensor) -> bool:
+    addressable = not (is_lazy(parameter) or dtensor.is_sharded(parameter))
+    return addressable and has_values(parameter) and parameter.numel() > 0

@@ -1,0 +1,302 @@
+"""From chunks to their new points and state: read, estimate, direct, size, retract.
+
+Nothing is written here.
+"""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch._geoopt import geoopt
+from rsto_torch._precision import compute_dtype
+from rsto_torch.manifolds._space import Route, Space
+from rsto_torch.manifolds.stiefel import StiefelSpace
+from rsto_torch.optim._auto.measure import AutoStep
+from rsto_torch.optim._chunks.base import Chunk
+from rsto_torch.optim._chunks.proposal import Proposal, joint
+from rsto_torch.optim._engine import curvature
+from rsto_torch.optim._engine.ranks import failed_elsewhere
+from rsto_torch.optim.estimators import Sample
+from rsto_torch.optim.estimators.base import State
+from rsto_torch.optim.rules import Direction
+from rsto_torch.optim.rules.proximal import curved_move, flat_move, inner_step
+from rsto_torch.prox import L1, L21
+
+if TYPE_CHECKING:
+    from rsto_torch.optim._engine.step import Step
+
+# A projection leaves about this many roundings of the normal part that it removes.
+_ROUNDINGS = 32
+
+
+class NotFinite(Exception):
+    """An equation has raised an exception on gradients that are not finite, as ``eigh`` does."""
+
+
+def propose(step: "Step", chunk: Chunk, route: Route) -> Proposal:
+    """Step one chunk alone. `Route.SAFE` is taken only where the fast one fails."""
+    proposal = _read(step, chunk, None)
+    try:
+        _estimate(step, proposal)
+        _direct(step, proposal)
+        _retract(step, proposal, route)
+    except Exception:
+        if _is_spoiled(step, proposal.sample):
+            raise NotFinite from None
+        raise
+    return proposal
+
+
+def propose_together(step: "Step", chunks: Sequence[Chunk], route: Route) -> list[Proposal]:
+    """The same stages, where between them there are sums over all chunks, or over ranks."""
+    plan, proposals = step.plan, list[Proposal]()
+    for _ in range(plan.ties.depth):  # once, unless parameters share their memory
+        proposals = estimated(step, chunks, plan.ties.starts(proposals) if proposals else None)
+        if plan.clips and not plan.chunk_bytes:
+            measure_clips(step, proposals, lambda members: members)
+        _each(step, _direct, proposals)
+        auto = _size_jointly(step, proposals) if plan.sizes_jointly else None
+        _each(step, _retract, proposals, route)
+        if auto is not None:
+            auto.review(proposals, step.full_loss)
+            step.tuning, step.alarm = auto.tuning, auto.alarm
+    if plan.curvatures:
+        curvature.follow(step, proposals)
+    return proposals
+
+
+def estimated(step: "Step", chunks: Sequence[Chunk], starts: Any = None) -> list[Proposal]:
+    """Proposals as far as their estimates."""
+    proposals = [_read(step, chunk, starts) for chunk in chunks]
+    _each(step, _estimate, proposals)
+    return proposals
+
+
+def _each(step: "Step", stage: Callable[..., None], proposals: list[Proposal], *args: Any) -> None:
+    """Run a stage that may call the user's code. If that raises on one rank, it does on all."""
+    level, cause = 0, None
+    shared = step.plan.ranks.mesh_groups and any(map(_calls_users_code, proposals))
+    for proposal in proposals:
+        try:
+            stage(step, proposal, *args)
+        except Exception as error:
+            spoiled = _is_spoiled(step, proposal.sample)
+            if not (spoiled or shared):
+                raise
+            level, cause = max((level, cause), (2 - spoiled, error), key=lambda pair: pair[0])
+    if highest := step.plan.ranks.highest([level])[0] if shared else level:
+        raise NotFinite if highest == 1 else cause if level == 2 else failed_elsewhere()  # type: ignore[misc]
+
+
+def _calls_users_code(proposal: Proposal) -> bool:
+    space, penalty = proposal.space, proposal.stack.penalty
+    if space.kind == "geoopt" and type(space.options[0]) not in vars(geoopt.manifolds).values():
+        return True
+    return not (proposal.method.takes_parts and (penalty is None or type(penalty) in (L1, L21)))
+
+
+def _is_spoiled(step: "Step", sample: Sample) -> bool:
+    """Whether an input is not finite, or so large that its squares are not."""
+    inputs = sample.space.point, sample.gradient, sample.reference_gradient, sample.full_gradient
+    return step.checking and not all(
+        t is None or math.isfinite(t.abs().square().sum()) for t in inputs
+    )
+
+
+def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Proposal:
+    """``starts`` says where a tied parameter's forerunners have left it."""
+    optimizer, plan, stack = step.optimizer, step.plan, chunk.stack
+    group = plan.groups[stack.group]
+    estimator, rule = method = optimizer._method(stack.geometry, group)
+    # A monitor measures in the tangent spaces after the writes, and tied weights write in turn.
+    own = (estimator.paired and not stack.flat) or (
+        plan.together and id(stack.params[0]) in plan.ties.tied
+    )
+    own = own or bool(step.observers and stack.geometry.space.metric_varies)
+    point, state, count, gradients = chunk.read(own)
+    space = origin = chunk.geometry.at(point)
+    if starts and id(stack.params[0]) in starts:
+        origin = space.at(starts[id(stack.params[0])])
+    if plan.capturable and (not method.takes_parts or space.waits(space.options)):
+        gradients = [g if g is None else step.watched(g).nan_to_num(0, 0, 0) for g in gradients]
+    # Two gradients must be decayed at the points where they were taken.
+    decayed_at = point if estimator.paired else origin.point
+    sample = Sample(space, _prepared(gradients[0], decayed_at, group), count + 1)
+    sample.transposed, sample.averaged = chunk.form.layout.transposed, estimator.averages
+    if (reference := state.get("reference") if estimator.paired else None) is not None:
+        sample.reference = space.at(reference)
+    if step.refresh is not None:
+        sample.full_gradient = _prepared(gradients[2], point, group)
+        step.watched(sample.gradient)
+    elif reference is not None:
+        sample.reference_gradient = _prepared(gradients[1], reference, group)
+    if not stack.flat and (rule.normalizes or group.get("normalize")):
+        sample.drop_normal(_noise(stack.form.storage_dtype, isinstance(count, int) and not count))
+    size = optimizer._step_size(stack.geometry, count, group)
+    return Proposal(chunk, stack, group, method, state, size, space, origin, sample)
+
+
+@functools.cache
+def _noise(dtype: torch.dtype, first: bool) -> float:
+    """The share of a normal gradient that rounding can turn into a tangent one."""
+    # Until our first retraction, a float64 point may be only a float32 one that has been cast.
+    working = torch.float32 if first else compute_dtype(dtype)
+    return max(_ROUNDINGS * torch.finfo(working).eps, torch.finfo(dtype).eps)
+
+
+def _prepared(gradient: Tensor | None, point: Tensor, group: dict[str, Any]) -> Tensor:
+    """The gradient of what is minimised, with its weight decay. A missing one is zero."""
+    gradient = torch.zeros_like(point) if gradient is None else gradient
+    if group["maximize"]:
+        gradient = -gradient
+    if group["weight_decay"] and not group["decoupled_weight_decay"]:
+        return torch.add(gradient, point, alpha=group["weight_decay"])
+    return gradient
+
+
+def _estimate(step: "Step", proposal: Proposal) -> None:
+    estimator, sample, old = proposal.method.estimator, proposal.sample, proposal.old
+    proposal.estimate, changes = estimator.update(sample, old, proposal.group)
+    if old and step.plan.capturable and not estimator.starts_at_zero(proposal.group):
+        changes = _unless_first(proposal, changes)
+    proposal.state = {**(old if step.refresh is None else estimator.forget(old)), **changes}
+
+
+def _unless_first(proposal: Proposal, changes: State) -> State:
+    """Where the count is on the device, a state may be there before the first good step."""
+    sample = copy.copy(proposal.sample)
+    sample.reference = sample.reference_gradient = None
+    estimate, first = proposal.method.estimator.update(sample, {}, proposal.group)
+    is_first = torch.as_tensor(sample.count == 1)
+    if estimate is not proposal.estimate:
+        proposal.estimate = torch.where(is_first, estimate, proposal.estimate)
+    both = {key: torch.where(is_first, first[key], changes[key]) for key in first if key in changes}
+    return {**changes, **both}
+
+
+def measure_clips(
+    step: "Step", items: Iterable[Any], estimates: Callable[[list[Any]], Iterable[Proposal]]
+) -> None:
+    """Find the factor for each ``max_grad_norm``, from the estimates of chunks or proposals."""
+    members: dict[float, list[Any]] = {}
+    for item in items:
+        if (limit := step.plan.groups[item.stack.group]["max_grad_norm"]) is not None:
+            members.setdefault(float(limit), []).append(item)
+    for limit, chosen in members.items():
+        norm = joint(estimates(chosen), lambda p: p.space.dot(p.estimate, p.estimate)).sqrt()
+        step.clips[limit] = (limit / step.watched(norm)).clamp(max=1)
+
+
+def _direct(step: "Step", proposal: Proposal) -> None:
+    rule, sample, group = proposal.method.rule, proposal.sample, proposal.group
+    if group["max_grad_norm"] is not None:
+        # Only the step is clipped: a clipped memory would bias every later estimate.
+        factor = step.clips[float(group["max_grad_norm"])].to(proposal.stack.device)
+        proposal.unclipped, proposal.estimate = proposal.estimate, proposal.estimate * factor
+        if sample.is_riemannian(proposal.unclipped):
+            sample.riemannian = proposal.estimate
+    proposal.direction, changes = rule.update(proposal.estimate, sample, proposal.old, group)
+    if changes:
+        proposal.state.update(changes)
+        for key in rule.watched:
+            if key in changes:
+                step.watched(changes[key], proposal)
+
+
+def _size_jointly(step: "Step", proposals: list[Proposal]) -> AutoStep | None:
+    """Apply ``lr="auto"`` and ``normalize``, which take sums over all chunks."""
+    auto, normalized = None, []
+    if automatic := [p for p in proposals if p.group.get("auto_lr")]:
+        auto = AutoStep(automatic, step.measured, step.progress.get("period"))
+        auto.propose(step.watched)
+    for proposal in proposals:
+        if proposal.group.get("normalize"):
+            proposal.direction = Direction(proposal.direction.scaled(proposal.space))
+            normalized.append(proposal)
+    if normalized:
+        squares = joint(normalized, lambda p: p.space.dot(p.direction.vector, p.direction.vector))
+        norm = step.watched(squares.sqrt())
+        for proposal in normalized:
+            # Zhou et al.'s min(lr, lr |v| / (2 epsilon)) / |v| is lr / max(|v|, 2 epsilon).
+            floor = 2 * (proposal.group["epsilon"] or 0) or torch.finfo(norm.dtype).tiny ** 0.5
+            proposal.divisor = norm.clamp_min(floor).to(proposal.stack.device)
+    return auto
+
+
+def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
+    space, origin, size, stack = proposal.space, proposal.origin, proposal.size, proposal.stack
+    if stack.flat and proposal.group["decoupled_weight_decay"] and proposal.group["weight_decay"]:
+        origin = origin.at(origin.point * (1 - size * proposal.group["weight_decay"]))
+    if proposal.divisor is not None:
+        size = proposal.size = size / proposal.divisor
+    if stack.penalty is not None:
+        step.watched(proposal.direction.vector, proposal)  # a prox may clamp an infinity away
+        move, scale = _proximal_move(proposal, origin)
+    elif isinstance(size, float):
+        move, scale = proposal.direction.scaled(space), -float(size)
+    else:
+        move, scale = proposal.direction.scaled(space) * size, -1.0
+    proposal.move, proposal.scale = move, scale
+    if origin is not space and stack.penalty is None:
+        move = origin.transport(space, move)
+    if step.plan.capturable and isinstance(origin, StiefelSpace):  # there will be no second try
+        route = Route.NO_READ
+    try:
+        point, error = origin.retract(move, scale, Route.FAST if route is Route.SAFE else route)
+        if route is Route.SAFE:
+            point, error = _safely(origin, move, scale, point, error)
+        # Our own retractions leave no drift to remove, but some of geoopt's do.
+        every = space.kind == "geoopt" and proposal.group.get("stabilize")
+        if every and proposal.sample.count % every == 0:
+            point = curvature.projected(step, proposal.chunk, point)
+    except torch.linalg.LinAlgError:  # eigh and svd refuse NaN
+        if not (step.checking or step.plan.capturable or stack.shard_groups):
+            raise
+        point, error = torch.full_like(origin.point, torch.nan), math.nan
+    proposal.point, proposal.error = point, error
+    if error is not None:
+        step.errors.append((error, stack))
+    elif step.plan.capturable:
+        step.watched(point, proposal)
+    if stack.form.storage_dtype is torch.float16:
+        step.watched(point.half().float(), proposal)
+
+
+def _safely(origin: Space, move: Tensor, scale: float, point: Tensor, error: Any) -> Any:
+    """Repeat by the safe route the retraction of each matrix whose error is too large."""
+    if isinstance(error, Tensor) and error.ndim:
+        if len(chosen := too_large(error)):
+            part = origin.at(origin.point[chosen])
+            point[chosen], error = part.retract(move[chosen], scale, Route.SAFE)
+        return point, error
+    if isinstance(error, Tensor) and origin.split.divided:
+        error = origin.split.sum(error.clone())  # the ranks must try again together
+    return (point, error) if error < 1 else origin.retract(move, scale, Route.SAFE)
+
+
+def too_large(error: Tensor) -> Tensor:
+    """The matrices in whose row an error is not below 1."""
+    return (~(error < 1)).any(1).nonzero().flatten()
+
+
+def _proximal_move(proposal: Proposal, origin: Space) -> tuple[Tensor, float]:
+    """The move (size / gamma) * zeta, with zeta the subproblem's solution at gamma."""
+    chunk, size, (vector, divisor, _) = proposal.chunk, proposal.size, proposal.direction
+    if not isinstance(size, Tensor) and (size := float(size)) == 0:
+        return vector, 0.0
+    gamma, penalty = inner_step(size, proposal.group.get("gamma")), chunk.stack.penalty
+    inner = gamma if divisor is None else gamma / divisor
+    if chunk.stack.flat:
+        x, v = chunk.unpack(origin.point), chunk.unpack(vector)
+        move = chunk.form.pack(flat_move(x, v, inner, penalty), len(x))
+    else:
+        problem = origin, chunk.form.layout, vector, inner, penalty
+        start, fixed = proposal.old.get("multiplier"), proposal.group["capturable"]
+        move, result = curved_move(*problem, start, fixed)
+        proposal.state["multiplier"], proposal.iterations = result.multiplier, result.iterations
+    return (move * (size / gamma), 1.0) if isinstance(size, Tensor) else (move, float(size / gamma))

@@ -1,0 +1,1 @@
+"""A group of parameters, which stays the caller's own dict: its options and their checks."""
