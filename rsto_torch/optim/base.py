@@ -21,7 +21,7 @@ from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.schema import Method, Schema
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._engine.evaluate import evaluate
-from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._engine.plan import Misfit, Plan
 from rsto_torch.optim._engine.step import Observer, Step
 from rsto_torch.optim._groups import admit
 from rsto_torch.optim._groups.checks import Group, manifold_in
@@ -180,7 +180,11 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         if plan.is_current(self, admit.check_edits(self)):
             return plan
         earlier = {id(p): store.stack.group for store in plan.stores for p in store.stack.params}
-        plan.build(self)
+        try:
+            plan.build(self)
+        except Misfit:
+            version2.upgrade_state(self, every=False)
+            plan.build(self)
         # What was learnt of a group follows its parameters, and goes when their state does.
         begun = [store.stack for store in plan.stores if "step" in store.columns]
         origins = {s.group: earlier.get(id(s.params[0]), s.group) for s in reversed(begun)}
@@ -242,7 +246,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         version = state.pop("_format", 2)
         super().__setstate__(state)
         if version == 2:
-            version2.upgrade_pickle(self)
+            version2.upgrade_state(self, every=True)
 
     # What a named optimizer may override.
 

@@ -3,6 +3,7 @@
 ``torch.distributed.checkpoint`` cannot load a tensor into another shape, so it still gets those.
 """
 
+import contextlib
 from typing import TYPE_CHECKING
 
 import torch
@@ -50,12 +51,19 @@ def downgraded(key: str, tensor: Tensor, form: Form, geometry: Geometry) -> Tens
     return (stacked if sphere is None else sphere.to_slices(stacked)).contiguous()
 
 
-def upgrade_pickle(optimizer: "RiemannianOptimizer") -> None:
-    """Reshape the state of an optimizer that has been unpickled."""
+def upgrade_state(optimizer: "RiemannianOptimizer", every: bool) -> None:
+    """Reshape ``every`` entry of a pickle; or those that do not fit, if that makes them fit.
+
+    ``ZeroRedundancyOptimizer``, for one, puts a checkpoint's entries straight into the state.
+    """
     for group in optimizer.param_groups:
         for p in group["params"]:
-            if (entries := optimizer.state.get(p)) and not is_lazy(p):
-                geometry = geometry_in(group, p)
-                owns = Ownership(optimizer._method(geometry, group), group, optimizer._plan.learnt)
-                for key, tensor in owns.tensors(entries).items():
-                    entries[key] = upgraded(key, tensor, Form(p.shape, p.dtype, geometry), geometry)
+            if not (entries := optimizer.state.get(p)) or is_lazy(p):
+                continue
+            form = Form(p.shape, p.dtype, geometry := geometry_in(group, p))
+            owns = Ownership(optimizer._method(geometry, group), group, optimizer._plan.learnt)
+            for key, tensor in owns.tensors(entries).items():
+                if every or owns.misfit({key: tensor}, form):
+                    with contextlib.suppress(RuntimeError):  # it is of another parameter
+                        new = {key: upgraded(key, tensor, form, geometry)}
+                        entries.update({} if owns.misfit(new, form) else new)

@@ -28,7 +28,7 @@ class Proposal:
     old: State
     size: Any  # of the step
     space: Space  # the tangent spaces at the points where the step began
-    origin: Space  # where the move starts: there too, but for ties
+    origin: Space  # where the move starts: there too, but for ties and decoupled decay
     sample: Sample
     state: State = field(init=False)
     estimate: Tensor = field(init=False)
@@ -42,10 +42,9 @@ class Proposal:
     error: Any = None  # the retraction's
 
     def release(self) -> None:
-        """Free all but the new points and state, if no vector has to be carried along the move."""
-        if type(self.space).carry is Space.carry:
-            del self.sample, self.estimate, self.direction, self.move
-            self.unclipped, self.origin = None, self.space
+        """Free what only a monitor, or a sum over all chunks, would still read."""
+        del self.sample, self.estimate, self.direction
+        self.unclipped = None
 
 
 def joint(proposals: Iterable[Proposal], measure: Callable[[Proposal], Tensor]) -> Tensor:
@@ -54,6 +53,7 @@ def joint(proposals: Iterable[Proposal], measure: Callable[[Proposal], Tensor]) 
     for proposal in proposals:
         part, earlier = measure(proposal), parts.get(groups := proposal.stack.shard_groups)
         parts[groups] = part if earlier is None else earlier + part.to(earlier.device)
+        del proposal  # before a generator makes the next
     total, *others = map(summed, parts.values(), parts)
     for other in others:
         total = total + other.to(total.device)

@@ -65,7 +65,11 @@ class Ownership:
         for key, tensor in self.tensors(entries).items():
             if key in vectors:
                 fits = form.is_full(tensor)
-            elif key == "multiplier" and tensor.shape[-3:] == (form.layout.batch, side, side):
+            elif (
+                key == "multiplier"
+                and side > 1
+                and tensor.shape[-3:] == (form.layout.batch, side, side)
+            ):
                 fits = True
             else:  # what needs whole matrices may keep anything of them
                 bound = self._method.takes_parts and self._declares(key)

@@ -119,8 +119,6 @@ class Streamed:
         # Where the host need not wait to see the retraction's error, the quick route is tried.
         looks = piece.stack.backend is not None and not piece.stack.flat
         proposal = propose(step, piece, Route.SAFE if looks else Route.NO_READ)
-        if not step.observers:
-            proposal.release()
         if not looks and isinstance(space := proposal.space, MatrixSpace):
             # Only a singular matrix, written through ``.data`` and not moved at all, needs this.
             finite = proposal.point.sum((1, 2), keepdim=True).isfinite()

@@ -39,6 +39,10 @@ _LARGE_ON_AN_ACCELERATOR = 2**22
 _SETTINGS = ("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize", "fused")
 
 
+class Misfit(ValueError):
+    """An entry of the state does not fit its parameter."""
+
+
 class Plan:
     """The stacks of an optimizer. It holds none of the state, and can always be built again.
 
@@ -211,7 +215,7 @@ class Plan:
             count = step is None if self.capturable else counts.value_of(step)
             history = count, *((key, tensor.shape) for key, tensor in tensors.items())
             if history not in members and (key := owns.misfit(tensors, stack.whole)):
-                raise ValueError(
+                raise Misfit(
                     f"The entry {key!r} of the state of {self.name(parameter)} has shape "
                     f"{tuple(tensors[key].shape)}, which does not fit the parameter's shape "
                     f"{tuple(parameter.shape)}. Resize it too, or start afresh with "

@@ -44,11 +44,16 @@ def propose(step: "Step", chunk: Chunk, route: Route) -> Proposal:
     try:
         _estimate(step, proposal)
         _direct(step, proposal)
-        _retract(step, proposal, route)
+        _move(step, proposal)
     except Exception:
         if _is_spoiled(step, proposal.sample):
             raise NotFinite from None
         raise
+    if not step.observers:  # so that the temporaries of the stages, and of chunks, do not add up
+        proposal.release()
+    _retract(step, proposal, route)
+    if type(proposal.space).carry is Space.carry and not proposal.method.estimator.paired:
+        del proposal.move
     return proposal
 
 
@@ -61,6 +66,7 @@ def propose_together(step: "Step", chunks: Sequence[Chunk], route: Route) -> lis
             measure_clips(step, proposals, lambda members: members)
         _each(step, _direct, proposals)
         auto = _size_jointly(step, proposals) if plan.sizes_jointly else None
+        _each(step, _move, proposals)
         _each(step, _retract, proposals, route)
         if auto is not None:
             auto.review(proposals, step.full_loss)
@@ -197,8 +203,10 @@ def _direct(step: "Step", proposal: Proposal) -> None:
     if group["max_grad_norm"] is not None:
         # Only the step is clipped: a clipped memory would bias every later estimate.
         factor = step.clips[float(group["max_grad_norm"])].to(proposal.stack.device)
-        proposal.unclipped, proposal.estimate = proposal.estimate, proposal.estimate * factor
-        if sample.is_riemannian(proposal.unclipped):
+        is_gradient = sample.is_riemannian(proposal.estimate)
+        proposal.unclipped = proposal.estimate if step.observers else None
+        proposal.estimate = proposal.estimate * factor
+        if is_gradient:
             sample.riemannian = proposal.estimate
     proposal.direction, changes = rule.update(proposal.estimate, sample, proposal.old, group)
     if changes:
@@ -228,7 +236,7 @@ def _size_jointly(step: "Step", proposals: list[Proposal]) -> AutoStep | None:
     return auto
 
 
-def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
+def _move(step: "Step", proposal: Proposal) -> None:
     space, origin, size, stack = proposal.space, proposal.origin, proposal.size, proposal.stack
     if stack.flat and proposal.group["decoupled_weight_decay"] and proposal.group["weight_decay"]:
         origin = origin.at(origin.point * (1 - size * proposal.group["weight_decay"]))
@@ -241,7 +249,12 @@ def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
         move, scale = proposal.direction.scaled(space), -float(size)
     else:
         move, scale = proposal.direction.scaled(space) * size, -1.0
-    proposal.move, proposal.scale = move, scale
+    proposal.origin, proposal.move, proposal.scale = origin, move, scale
+
+
+def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
+    space, origin, stack = proposal.space, proposal.origin, proposal.stack
+    move, scale = proposal.move, proposal.scale
     if origin is not space and stack.penalty is None:
         move = origin.transport(space, move)
     if step.plan.capturable and isinstance(origin, StiefelSpace):  # there will be no second try
@@ -252,7 +265,7 @@ def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
             point, error = _safely(origin, move, scale, point, error)
         # Our own retractions leave no drift to remove, but some of geoopt's do.
         every = space.kind == "geoopt" and proposal.group.get("stabilize")
-        if every and proposal.sample.count % every == 0:
+        if every and (proposal.chunk.store.counts.value + 1) % every == 0:
             point = curvature.projected(step, proposal.chunk, point)
     except torch.linalg.LinAlgError:  # eigh and svd refuse NaN
         if not (step.checking or step.plan.capturable or stack.shard_groups):

@@ -143,10 +143,8 @@ class Step:
                 measure_clips(self, held + pieces, lambda cs: (estimated(self, [c])[0] for c in cs))
             if plan.together:
                 proposals = propose_together(self, held, route)
-            for chunk in () if plan.together else held:
-                if proposals and not (self.observers or self.optimizer.estimator.paired):
-                    proposals[-1].release()  # so that their temporaries do not add up
-                proposals.append(propose(self, chunk, route))
+            else:
+                proposals = [propose(self, chunk, route) for chunk in held]
         except NotFinite:
             self.errors.append((math.nan, None))
         except Exception:

@@ -16,7 +16,7 @@ class Interrupts:
     def __init__(self) -> None:
         self._handlers: dict[int, Any] = {}
         self._waiting: list[tuple[int, Any]] = []
-        self.held = self._active = False
+        self.held = True
         try:
             for number in _NUMBERS:
                 if callable(handler := _signal.getsignal(number)):
@@ -24,13 +24,12 @@ class Interrupts:
                     _signal.signal(number, self)
         except ValueError:  # another thread, in which no handler runs
             self._handlers = {}
-        self.held = self._active = True
 
     def __call__(self, number: int, frame: Any) -> None:
         if self.held:
             self._waiting.append((number, frame))
             return
-        self.held = self._active  # if the handler raises, undoing the step must not be cut short
+        self.held = True  # if the handler raises, undoing the step must not be cut short
         self._handlers[number](number, frame)
         self.held = False
 
@@ -54,7 +53,6 @@ class Interrupts:
 
     def release(self) -> None:
         """Put the handlers back, and call them for the signals that have waited."""
-        self._active = False
         for number in reversed(self._handlers):
             if _signal.getsignal(number) is self:  # or else a closure has set its own
                 _signal.signal(number, self._handlers[number])

@@ -1,7 +1,7 @@
 """Recognise Lightning's closures and its fine-tuning callbacks."""
 
 import functools
-import inspect
+import sys
 from typing import Any, NamedTuple
 
 import torch
@@ -41,7 +41,7 @@ def wrapper_around(model: torch.nn.Module) -> torch.nn.Module | None:
 
 def derives_lr() -> bool:
     """Whether a fine-tuning callback is adding a group whose lr follows the first group's."""
-    frame = inspect.currentframe()
+    frame: Any = sys._getframe(1)
     while frame is not None and frame.f_code.co_name != "unfreeze_and_add_param_group":
         frame = frame.f_back
     if frame is None or frame.f_back is None:

@@ -44,9 +44,7 @@ class Sample:
     @property
     def gradient(self) -> Tensor:
         """The batch's Euclidean gradient at the current points."""
-        if self._kept is not None:
-            self._gradient, self._kept = self._gradient * self._kept, None
-        return self._gradient
+        return self._gradient if self._kept is None else self._gradient * self._kept
 
     @gradient.setter
     def gradient(self, gradient: Tensor) -> None:

@@ -22,7 +22,7 @@ def orthogonalize(matrices: Tensor, split: Split = WHOLE) -> Tensor:
     tiny = torch.finfo(matrices.dtype).tiny
     # Dividing by the largest entry first keeps the norm from overflow and underflow.
     x = matrices / split.largest(matrices.abs(), (1, 2)).clamp_min(tiny)
-    x = x / split.norm(torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True)).clamp_min(1)
+    x /= split.norm(torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True)).clamp_min(1)
     if rows < 2 * columns:
         for _ in range(_ITERATIONS):
             x = torch.bmm(x, _polynomial(split.sum(torch.bmm(x.mH, x))))

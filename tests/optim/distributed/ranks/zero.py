@@ -6,6 +6,7 @@ import torch.distributed as dist
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
+from rsto_torch.optim import Rule
 from tests.optim.distributed.ranks.common import DATA, Mixed, check, fresh, mean_loss, weights
 from tests.optim.kit import METHODS, PAIRED, SINGLE, assert_same, build
 
@@ -54,5 +55,19 @@ def zero_fails_on_every_rank(on_nonfinite):
         with pytest.raises(FloatingPointError, match="not finite|on another rank"):
             optimizer.step()
     else:
+        optimizer.step()
+    assert_same(weights(model), before)
+
+
+@check()
+def zero_shares_an_exception_of_one_rank():
+    class Fragile(Rule):
+        def update(self, *arguments):
+            return 1 / 0 if dist.get_rank() else super().update(*arguments)
+
+    optimizer, model = zero("RSGD", precondition=Fragile(), on_nonfinite="skip")
+    before = [w.clone() for w in weights(model)]
+    mean_loss(model)(DATA).backward()
+    with pytest.raises(ZeroDivisionError if dist.get_rank() else RuntimeError):
         optimizer.step()
     assert_same(weights(model), before)

@@ -144,6 +144,63 @@ def a_rule_of_your_own_sees_whole_matrices():
     assert_close(*runs)
 
 
+@check([2])
+def a_rule_that_declares_its_needs_is_not_redistributed():
+    class Sign(Rule):
+        needs = "entries"
+
+        def update(self, estimate, sample, state, options):
+            shapes.add(estimate.shape)
+            return Direction(estimate.sign()), {}
+
+    class Undeclared(Sign):
+        pass
+
+    for rule, rows in ((Sign(), 2), (Undeclared(), 4)):
+        shapes = set()
+        Run("RSGD", only("plain"), precondition=rule).train(2)
+        assert {shape[1] for shape in shapes} == {rows}
+        compare("RSGD", only("plain"), steps=2, precondition=rule)
+
+
+@check([2], "raise", "skip", "ignore")
+def a_rule_that_raises_on_one_rank_raises_on_all(on_nonfinite):
+    class Fragile(Normalized):
+        broken = False
+
+        def update(self, *arguments):
+            if self.broken and dist.get_rank() == 1:
+                raise ZeroDivisionError
+            return super().update(*arguments)
+
+    options = dict(precondition=(rule := Fragile()), on_nonfinite=on_nonfinite, max_grad_norm=1.0)
+    run, alone = (each.train(1) for each in both("RSGD", only("tall", "rows", "plain"), **options))
+    before, rule.broken = shards_of(run), True
+    with pytest.raises(ZeroDivisionError if dist.get_rank() else RuntimeError):
+        run.train(1)
+    assert_same(shards_of(run), before)
+    rule.broken = False
+    assert_close(run.train(1), alone.train(1))
+
+
+@check([2], "RiemannianAdam", "RiemannianMuon", "RSVRG")
+def a_gradient_that_one_rank_lacks_counts_as_zero_there(name):
+    kinds = only("tall", "tall too", "square", "columns", "plain")
+    for lacking in [[key] for key in kinds] + [list(kinds)]:
+        run, zeroed = Run(name, kinds), Run(name, kinds)
+        for each in (run, zeroed):
+
+            def closure():
+                each.closure()
+                for p in (getattr(each.model, key) for key in lacking if dist.get_rank()):
+                    p.grad = None if each is run else torch.zeros_like(p.grad)
+
+            for _ in range(3):
+                each.optimizer.step(closure)
+        assert run.optimizer.steps == 3
+        assert_close(run, zeroed, 0)
+
+
 @check([3], "RiemannianAdam", "RSPIDER")
 def unused_and_frozen_weights(name):
     runs = both(name)
@@ -194,7 +251,7 @@ def a_nan_in_one_shard_of_a_weight():
 
 
 @check([3])
-def an_edit_on_one_rank_is_mended_on_all():
+def an_edit_on_one_rank_is_reprojected_on_all():
     run, alone = (each.train(1) for each in both("RSGD", USUAL | RARE))
     with torch.no_grad():
         for p, twin in zip(run.model.parameters(), alone.model.parameters(), strict=True):
