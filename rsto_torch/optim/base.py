@@ -21,8 +21,10 @@ from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.schema import Method, Schema
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._engine.evaluate import evaluate
-from rsto_torch.optim._engine.plan import Misfit, Plan
+from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._engine.stacking import Misfit
 from rsto_torch.optim._engine.step import Observer, Step
+from rsto_torch.optim._engine.transaction import Transaction
 from rsto_torch.optim._groups import admit
 from rsto_torch.optim._groups.checks import Group, manifold_in
 from rsto_torch.optim._groups.options import check
@@ -164,21 +166,26 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _step(self, closure: Closure | None, full_closure: Closure | None) -> Any:
         if not self.state and dcp.is_priming():  # state_dict offers the entries without a step
             return None
-        with Step(self) as step:
-            plan = self._current_plan()
+        with Transaction() as transaction:
+            plan, step = self._current_plan(), Step(self, transaction)
             if plan.capturable or "cuda" in plan.device_types:
                 capture.check_stream(self)
-            evaluate(step, closure, full_closure)
-            step.update()
+            step.update(evaluate(step, closure, full_closure))
         for observer in self._observers:
             observer._end(step)
         return step.loss
 
     def _current_plan(self) -> Plan:
         """The plan, built again if the groups, the parameters or the state call for it."""
-        plan = self._plan
-        if plan.is_current(self, admit.check_edits(self)):
-            return plan
+        if not self._plan.is_current(self, admit.check_edits(self)):
+            try:
+                self._replan(self._plan)
+            except BaseException:
+                self._plan.expire()
+                raise
+        return self._plan
+
+    def _replan(self, plan: Plan) -> None:
         earlier = {id(p): store.stack.group for store in plan.stores for p in store.stack.params}
         try:
             plan.build(self)
@@ -198,7 +205,6 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         capture.move_counters(self._progress, device, self.estimator.paired)
         if plan.capturable:
             capture.check_plan(self)
-        return plan
 
     def stabilize(self) -> None:
         """Project every manifold parameter on its manifold, as geoopt's method does."""

@@ -1,4 +1,4 @@
-"""Rules of the user's own: as ``precondition=`` or a subclass's ``rule``, with options and state."""
+"""Users' rules: as ``precondition=`` or a subclass's ``rule``, with options and state."""
 
 import copy
 import pickle

@@ -30,7 +30,6 @@ def check_plan(optimizer: "RiemannianOptimizer") -> None:
     }
     for cause, holds in causes.items():
         if holds:
-            plan.expire()
             raise ValueError(f"capturable=True cannot be combined with {cause}. Drop one of them.")
     if waiting := _waiting(plan):
         plan.warn(

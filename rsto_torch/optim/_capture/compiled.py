@@ -19,6 +19,7 @@ from rsto_torch.optim._capture.products import ExactProducts
 from rsto_torch.optim._chunks.base import Whole
 from rsto_torch.optim._engine.evaluate import evaluate
 from rsto_torch.optim._engine.step import Step
+from rsto_torch.optim._engine.transaction import Transaction
 from rsto_torch.optim._replay.closures import Closure
 
 #: Whether a step refreshes, and for each chunk which parameters had no gradient in the first call.
@@ -62,10 +63,10 @@ def _is_wanted(key: str) -> bool:
 @torch.compiler.disable
 def _evaluate(optimizer: Any, closure: Closure | None, full_closure: Closure | None) -> Any:
     """Also returns what a first call has found, as tensors and the constants that place them."""
-    with Step(optimizer) as begun:
+    with Transaction() as transaction:
         optimizer._current_plan()
-        evaluate(begun, closure, full_closure)
-        begun.undo = []
+        evaluate(begun := Step(optimizer, transaction), closure, full_closure)
+        transaction.undo.clear()
     found = [(c.gradients[1 + (begun.refresh is not None)], c.missing) for c in begun.chunks]
     earlier = [gradient for gradient, _ in found if gradient is not None]
     if isinstance(begun.full_loss, Tensor | float):
@@ -133,10 +134,11 @@ def _node(key: str, given: list[Any], earlier: list[Tensor], pattern: Pattern) -
 
 def _run(optimizer: Any, given: list[Any] | None, earlier: list[Tensor], pattern: Pattern) -> Any:
     """The update, on stand-ins for the `_inputs`; or without them, dropped and not counted."""
-    with Step(optimizer) as step, contextlib.nullcontext() if given is None else ExactProducts():
-        step.traced, step.on_nonfinite = True, "skip"
+    with Transaction() as transaction, ExactProducts() if given else contextlib.nullcontext():
+        step = Step(optimizer, transaction)
+        step.traced, step.judge.on_nonfinite = True, "skip"
         if given is None:
-            step.checking, step.errors = True, [(math.nan, None)]
+            step.judge.looks, step.judge.errors = True, [(math.nan, None)]
             step.progress = copy.deepcopy(step.progress)
         else:
             _stand_in(step, dict(zip(map(id, _inputs(optimizer)), given, strict=True)))

@@ -39,7 +39,7 @@ def load(optimizer: "RiemannianOptimizer", saved: Saved, torchs: Callable[[Saved
 
     def read(_: Any, saved: Saved) -> Saved:
         found.append(_restored(optimizer, saved))
-        groups = [{"params": range(len(group["params"]))} for group in own["param_groups"]]
+        groups = [{**format.options(g), "params": range(len(g["params"]))} for g in found[0][0]]
         return {"state": {}, "param_groups": groups}
 
     def install(_: Any) -> None:
@@ -53,11 +53,16 @@ def load(optimizer: "RiemannianOptimizer", saved: Saved, torchs: Callable[[Saved
         optimizer._plan.restart(learnt)
         optimizer._current_plan()
 
-    with (
-        optimizer.register_load_state_dict_pre_hook(read),
-        optimizer.register_load_state_dict_post_hook(install, prepend=True),
-    ):
+    before = optimizer.register_load_state_dict_pre_hook(read)
+    after = optimizer.register_load_state_dict_post_hook(install, prepend=True)
+    try:
         torchs(dcp.with_dropped_entries(dict(saved), portable.HEADER))
+    except BaseException:
+        vars(optimizer).update(own)
+        raise
+    finally:
+        before.remove()
+        after.remove()
 
 
 def _restored(optimizer: "RiemannianOptimizer", saved: Saved) -> tuple[Any, ...]:

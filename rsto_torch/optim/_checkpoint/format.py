@@ -49,10 +49,7 @@ def saved(optimizer: "RiemannianOptimizer", state_dict: Saved) -> Saved:
     return {
         **state_dict,
         "state": {key: _copied(entries) for key, entries in state_dict["state"].items()},
-        "param_groups": [
-            {key: plain(value) for key, value in group.items() if not _is_object(key, value)}
-            for group in state_dict["param_groups"]
-        ],
+        "param_groups": list(map(options, state_dict["param_groups"])),
         "format_version": FORMAT_VERSION,
         "optimizer": optimizer._method_name,
         "parameters": describe(optimizer.param_groups),
@@ -60,6 +57,11 @@ def saved(optimizer: "RiemannianOptimizer", state_dict: Saved) -> Saved:
         "progress": {k: int(v) if isinstance(v, Tensor) else plain(v) for k, v in progress.items()},
         "tuning": {i: {k: _tensor(v) for k, v in state.items()} for i, state in tuning.items()},
     }
+
+
+def options(group: Group) -> Group:
+    """A group without its objects."""
+    return {key: plain(value) for key, value in group.items() if not _is_object(key, value)}
 
 
 def _tensor(value: Any) -> Tensor:

@@ -36,6 +36,9 @@ class Chunk:
         self.store, stack = store, store.stack
         self.stack, self.geometry, self.form = stack, stack.geometry, stack.form
 
+    def take_gradient(self, slot: int, later: bool = False) -> None:
+        """Find the gradients after a call, unless the chunk was made from them."""
+
     def read(self, own: bool = False) -> Inputs:
         """The inputs, which nothing may write to. Unless ``own``, the point may be a view."""
         raise NotImplementedError

@@ -5,6 +5,7 @@ then writes, which a small model and any other move take.
 """
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
@@ -35,6 +36,7 @@ class Bounded(Protocol):
     """Such a move, of the parameters of some chunks."""
 
     chunks: list[Whole]
+    pieces: Sequence[Chunk]  # those in which the general step takes it
 
     def check(self, step: "Step") -> list[Any]:
         """Errors that are all below 1 if it is safe, from one pass that writes nothing."""
@@ -72,7 +74,7 @@ class Streamed:
     def __init__(self, step: "Step", chunk: Whole, method: Method) -> None:
         stack, form = chunk.stack, chunk.form
         self.chunks, self._method = [chunk], method
-        self.pieces: list[Chunk] = [chunk]
+        self.pieces: Sequence[Chunk] = [chunk]
         self.size = self.largest = len(stack.params) * math.prod(form.shape) * form.dtype.itemsize
         batched = (
             issubclass(stack.geometry.space, MatrixSpace) and 1 < form.shape[0] <= form.layout.batch

@@ -22,7 +22,7 @@ def projected(step: "Step", chunk: Chunk, point: Tensor) -> Tensor:
 
 def follow(step: "Step", proposals: list[Proposal]) -> None:
     """Project the points of each such manifold, as it will be once the step is written."""
-    plan, step.following = step.plan, []
+    plan, following = step.plan, []
     learnt = {id(p) for found in plan.curvatures.values() for p in found}
     bending = [p for p in proposals if not learnt.isdisjoint(map(id, p.stack.params))]
     if not bending:
@@ -31,7 +31,7 @@ def follow(step: "Step", proposals: list[Proposal]) -> None:
     def follows(chunk: Chunk) -> bool:
         return plan.manifolds.get(chunk.stack.params[0]) in plan.curvatures
 
-    step.interrupts.held = True
+    step.transaction.held = True
     before = [p.stack.gather(p.stack.params, own=True) for p in bending]
     try:
         for proposal in bending:
@@ -40,11 +40,12 @@ def follow(step: "Step", proposals: list[Proposal]) -> None:
         idle = [(c, c.read().point, None) for c in map(to_step, filter(follows, step.idle))]
         for chunk, point, owner in (*moving, *idle):
             whole, points = chunk.widened(point)
-            points = step.watched(projected(step, whole, points), owner or bending[0])
+            points = step.judge.watch(projected(step, whole, points), (owner or bending[0]).stack)
             if owner is not None and whole is chunk:
                 owner.point = points
             else:
-                step.following.append((whole, points))
+                following.append((whole, points))
+        step.following = following
     finally:
         for proposal, point in zip(bending, before, strict=True):
             proposal.stack.write(point)

@@ -14,6 +14,7 @@ from rsto_torch.optim._chunks.base import Whole
 from rsto_torch.optim._chunks.redistributed import to_step
 from rsto_torch.optim._chunks.rows import is_sparse
 from rsto_torch.optim._chunks.stack import missing_in
+from rsto_torch.optim._engine.judge import explain_shapes
 from rsto_torch.optim._engine.reproject import reproject_edited
 from rsto_torch.optim._hosts import accelerate, lightning
 from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE, Closure
@@ -25,19 +26,21 @@ if TYPE_CHECKING:
 _CURRENT, _REFERENCE, _FULL = range(3)  # the places in `Whole.gradients`
 
 
-def evaluate(step: "Step", closure: Closure | None, full_closure: Closure | None) -> None:
-    """Take the full or the reference gradient, if one is due; then the current one."""
+def evaluate(step: "Step", closure: Closure | None, full_closure: Closure | None) -> bool:
+    """Take the full or the reference gradient, if one is due; then the current one.
+
+    Returns whether there must now be a gradient.
+    """
     optimizer, plan, paired = step.optimizer, step.plan, step.optimizer.estimator.paired
     wrapping = _checked(step, closure) if closure is not None or paired else lightning.UNWRAPPED
     step.refresh = optimizer._refresh(plan, full_closure)
     reproject_edited(step)
     if closure is None:
-        return
-    step.needs_gradient = not (wrapping.may_skip or wrapping.placeholder)
-    closure, buffers = step.interrupts.allowed_in(closure), Buffers(plan.model)
+        return False
+    closure, buffers = step.transaction.interruptible(closure), Buffers(plan.model)
     if (micro_batches := accelerate.accumulation_steps()) > 1:
         closure = accelerate.checked(closure, plan.trainable, micro_batches)
-    step.undo.append(buffers.restore)
+    step.transaction.undo.append(buffers.restore)
     if paired:
         step.chunks = list(map(Whole, plan.stores))
         if step.refresh is not None:
@@ -53,6 +56,7 @@ def evaluate(step: "Step", closure: Closure | None, full_closure: Closure | None
     if not paired:  # as in torch, a closure may edit groups, state and parameters
         optimizer._current_plan()
         reproject_edited(step)
+    return not (wrapping.may_skip or wrapping.placeholder)
 
 
 def _checked(step: "Step", closure: Closure | None) -> lightning.Wrapping:
@@ -94,9 +98,10 @@ def _call_first(step: "Step", closure: Closure, slot: int, number: int | None) -
 
 def _displace(step: "Step", chunks: list[Whole]) -> None:
     """Note where parameters are. All are read before any is written, as two may share memory."""
-    for chunk in chunks:
-        stack = chunk.stack
-        step.displaced.append(stack.writer(stack.gather(stack.params, own=True), stack.params))
+    displaced = step.transaction.displaced
+    displaced.append(step.plan.ranks.drop_gathered)
+    for stack in [chunk.stack for chunk in chunks]:
+        displaced.append(stack.writer(stack.gather(stack.params, own=True), stack.params))
 
 
 def _take_full_gradient(step: "Step", full_closure: Closure) -> None:
@@ -111,7 +116,7 @@ def _take_full_gradient(step: "Step", full_closure: Closure) -> None:
                 starts.append((chunk, estimator.restart(chunk.geometry.at(point), state)))
         for chunk, start in starts:
             chunk.move_to(start)
-    closure = step.interrupts.allowed_in(full_closure)
+    closure = step.transaction.interruptible(full_closure)
     loss = _call_first(step, closure, _FULL, step.optimizer._clock)
     found = any(chunk.has_gradient for chunk in step.chunks)
     if plan.trainable and not plan.ranks.highest([found])[0]:
@@ -141,17 +146,20 @@ def _take_reference_gradient(step: "Step", closure: Closure) -> bool:
     for chunk in anchored:
         chunk.stack.write(chunk.state()["reference"])
     _call_first(step, closure, _REFERENCE, None)
-    step.come_back()
+    step.transaction.come_back()
     return True
 
 
-def collect(step: "Step") -> None:
+def collect(step: "Step", needs_gradient: bool) -> None:
     """Find the gradients at the current point, and set apart the parameters that have none."""
     plan, complete, found = step.plan, True, False
     chunks = step.chunks = step.chunks or step.optimizer._chunks()
     for chunk in chunks:
-        if type(chunk) is Whole:
-            chunk.take_gradient(_CURRENT, later=bool(plan.chunk_bytes or chunk.stack.shortcut))
+        try:
+            chunk.take_gradient(_CURRENT, bool(plan.chunk_bytes or chunk.stack.shortcut))
+        except RuntimeError as error:
+            explain_shapes(plan, error)
+            raise
         complete, found = complete and not chunk.missing, found or chunk.has_gradient
     if plan.tables and not step.traced:
         _report_sparse_gradients(step)
@@ -161,16 +169,16 @@ def collect(step: "Step") -> None:
             complete, found = False, _agree_on_gradients(step, found)
     if complete and found:
         return
-    step.chunks = []
+    step.chunks, step.idle = moving, idle = [], []
     if not found:
-        return _check_skip(step)
+        return _check_skip(step, needs_gradient)
     for chunk in chunks:
         if 0 < len(chunk.missing) < len(chunk.held):
-            step.chunks.append(chunk.subset([i for i in chunk.held if i not in chunk.missing]))
-            step.idle.append(chunk.subset(sorted(chunk.missing)))
+            moving.append(chunk.subset([i for i in chunk.held if i not in chunk.missing]))
+            idle.append(chunk.subset(sorted(chunk.missing)))
             plan.expire()
         else:
-            (step.idle if chunk.missing else step.chunks).append(chunk)
+            (idle if chunk.missing else moving).append(chunk)
 
 
 def _agree_on_gradients(step: "Step", found: bool) -> bool:
@@ -183,7 +191,7 @@ def _agree_on_gradients(step: "Step", found: bool) -> bool:
     return bool(next(present))
 
 
-def _check_skip(step: "Step") -> None:
+def _check_skip(step: "Step", needs_gradient: bool) -> None:
     """Raise unless it can be right that there is no gradient at all."""
     plan = step.plan
     if any(map(is_superseded, plan.geometries)):
@@ -193,7 +201,7 @@ def _check_skip(step: "Step") -> None:
             "replaced them in the model. After those, build the optimizer again."
         )
     learns = any(parameter.requires_grad for parameter in plan.trainable)
-    if step.needs_gradient and learns and not step.optimizer._owner:
+    if needs_gradient and learns and not step.optimizer._owner:
         raise _no_gradient("closure")
 
 

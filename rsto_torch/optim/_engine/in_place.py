@@ -3,6 +3,7 @@
 The general step, which ``fused=False`` selects, is the reference.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from rsto_torch._native.backend import BACKENDS
 from rsto_torch._shards.dtensor import spread_of
-from rsto_torch.optim._chunks.base import Whole
+from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.stack import Write
 from rsto_torch.optim._engine.bounded import LARGEST_OPTION, size_error
@@ -68,6 +69,8 @@ def _entries(method: Method, group: Group, size: float) -> tuple[str, ...] | Non
 class InPlace:
     """The chunks of one group that one call of a kernel steps. See `Bounded`."""
 
+    pieces: Sequence[Chunk] = ()
+
     def __init__(self, kernel: Any, group: Group, keys: tuple[str, ...], size: float) -> None:
         self.chunks: list[Whole] = []
         self._kernel, self._group, self._keys, self._size = kernel, group, keys, size
@@ -118,7 +121,6 @@ class InPlace:
             for key, tensors in zip(self._keys, state, strict=False):
                 if (column := store.columns.get(key)) is None:
                     column = store.allocate(key, stack.whole.full)
-                    step.added.add("step")
                 tensors += stack.local(column.tensors)
             if step.observers:
                 step.show(estimated(step, [chunk]))

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds._linalg import gram_distance
-from rsto_torch.manifolds._validate import SLACK
+from rsto_torch.manifolds._space import nonfinite
 from rsto_torch.optim._chunks.base import Chunk
-from rsto_torch.optim._chunks.proposal import Proposal
-from rsto_torch.optim._engine.propose import too_large
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.ranks import ABORTED, failed_elsewhere
 
 if TYPE_CHECKING:
@@ -41,38 +40,48 @@ def largest(errors: list[Any]) -> Any:
     return worst + on_host if on_host else worst
 
 
-def verdict(step: "Step") -> Any:
-    """Whether every error on every rank is below 1: a tensor, if the step must read nothing."""
-    plan, alarm = step.plan, step.alarm
-    worst = largest([error for error, _ in step.errors])
-    if plan.ranks.groups:
-        worst = plan.ranks.verdict(worst)
-    if plan.capturable and step.on_nonfinite == "skip":
-        return torch.as_tensor(worst) < 1
-    if isinstance(worst, Tensor) and isinstance(alarm, Tensor):  # it travels as the sign
-        value = torch.where(alarm.to(worst.device), -1 - worst, worst).item()
-        worst, alarm = -1 - value if value < 0 else value, value < 0
-    worst = float(worst)
-    if plan.ranks.groups and worst >= ABORTED:
-        raise failed_elsewhere()
-    if worst < 1 and alarm:
-        plan.warn("alarm", _UNMEASURABLE)
-    return worst < 1
+class Judge:
+    """Collects a step's errors, which must all be below 1.
 
+    Attributes:
+        looks: Whether a verdict is still to come.
+        errors: Each with the stack to blame, or None.
+        alarm: Whether ``lr="auto"`` has long been unable to measure.
+    """
 
-def suspects(proposals: list[Proposal]) -> list[Tensor]:
-    """Those whose retraction has failed as it does after a write through ``.data``."""
-    found: list[Tensor] = []
-    for proposal in proposals:
-        stack, error = proposal.stack, proposal.error
-        if isinstance(error, Tensor) and error.ndim and not stack.sharded:
-            chosen = too_large(error)
-            far = chosen[gram_distance(proposal.space.point[chosen]) > SLACK]
-            places = (far // proposal.chunk.form.layout.batch).unique().tolist()
-            found += [stack.params[index] for index in places]
-        elif error is not None and not stack.sharded and not error < 1:
-            found += stack.params
-    return found
+    def __init__(self, on_nonfinite: str) -> None:
+        self.on_nonfinite, self.looks = on_nonfinite, on_nonfinite != "ignore"
+        self.errors: list[tuple[Any, Stack | None]] = []
+        self.alarm: Any = None
+
+    def watch(self, value: Any, stack: Stack | None = None) -> Any:
+        """The value, which must be finite although a fault in it might not reach the new point."""
+        squares = self.looks and stack and stack.backend and stack.backend.squares([value])
+        if self.looks and not (isinstance(squares, float) and math.isfinite(squares)):
+            self.errors.append(
+                (nonfinite(value) if isinstance(value, Tensor) else 0 * value, stack)
+            )
+        return value
+
+    def verdict(self, plan: Plan) -> Any:
+        """Whether the step is good on every rank: a tensor, if it must read nothing."""
+        if not self.looks:
+            return True
+        worst, alarm = largest([error for error, _ in self.errors]), self.alarm
+        if plan.ranks.groups:
+            worst = plan.ranks.verdict(worst)
+        if plan.capturable and self.on_nonfinite == "skip":
+            return torch.as_tensor(worst) < 1
+        if isinstance(worst, Tensor):
+            if isinstance(alarm, Tensor):  # it travels as the sign
+                worst = torch.where(alarm.to(worst.device), -1 - worst, worst)
+            if (worst := worst.item()) < 0:
+                worst, alarm = -1 - worst, True
+        if plan.ranks.groups and worst >= ABORTED:
+            raise failed_elsewhere()
+        if worst < 1 and not isinstance(alarm, Tensor) and alarm:
+            plan.warn("alarm", _UNMEASURABLE)
+        return worst < 1
 
 
 def bad_input(chunk: Chunk) -> tuple[Tensor, str] | None:
@@ -87,26 +96,37 @@ def bad_input(chunk: Chunk) -> tuple[Tensor, str] | None:
     return None
 
 
-def failure(step: "Step") -> FloatingPointError:
-    """The error for a step that is not good."""
-    culprit, place = next(filter(None, map(bad_input, step.chunks)), None), "on another rank"
-    failed = [stack for error, stack in step.errors if not largest([error]) < 1]
+def reject(step: "Step") -> bool:
+    """Skip a step that is not good, or raise and name the cause."""
+    if step.judge.on_nonfinite == "skip":
+        step.progress["skipped_steps"] += 1
+        return False
+    faults = list(map(bad_input, step.chunks))  # all, since reading a gradient may take every rank
+    culprit, place = next(filter(None, faults), None), "on another rank"
+    failed = [stack for error, stack in step.judge.errors if not largest([error]) < 1]
     if culprit is None and failed:
         what = "its new point is not finite or not on its manifold; a smaller lr may help"
         culprit = next(filter(None, failed), step.chunks[0].stack).params[0], what
     if culprit is not None:
         place = f"at {step.plan.name(culprit[0])} of shape {tuple(culprit[0].shape)}: {culprit[1]}"
-    return FloatingPointError(
+    raise FloatingPointError(
         f"Step {step.optimizer.steps + 1} failed {place}. Parameters and state are unchanged. "
         'Pass on_nonfinite="skip" to drop such steps.'
     )
 
 
-def explain_shapes(step: "Step") -> None:
+def abort(step: "Step", error: Exception) -> None:
+    """Release the ranks that wait for a verdict. Name a gradient whose shape is the cause."""
+    if step.judge.looks:
+        step.plan.ranks.abort()
+    explain_shapes(step.plan, error)
+
+
+def explain_shapes(plan: Plan, error: Exception) -> None:
     """Raise if a gradient's shape is what torch has stumbled over."""
-    for p in step.plan.trainable:
+    for p in plan.trainable if isinstance(error, RuntimeError) else ():
         if p.grad is not None and p.grad.shape != p.shape:
             raise ValueError(
-                f"{step.plan.name(p)} has shape {tuple(p.shape)}, but its gradient has shape "
+                f"{plan.name(p)} has shape {tuple(p.shape)}, but its gradient has shape "
                 f"{tuple(p.grad.shape)}. After resizing a parameter, set its .grad to None."
             ) from None

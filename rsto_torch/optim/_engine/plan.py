@@ -11,16 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from rsto_torch._native.backend import BACKENDS
 from rsto_torch._shards import dtensor
-from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.manifolds._validate import has_values
-from rsto_torch.optim._chunks import counts
-from rsto_torch.optim._chunks.schema import Method, Ownership
 from rsto_torch.optim._chunks.shards import Shards, stack_of
 from rsto_torch.optim._chunks.stack import Stack, is_trainable
-from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
+from rsto_torch.optim._chunks.state import States, Store
+from rsto_torch.optim._engine import stacking
 from rsto_torch.optim._engine.ranks import Ranks
 from rsto_torch.optim._engine.reproject import Edits
 from rsto_torch.optim._engine.ties import Ties
@@ -32,15 +29,7 @@ if TYPE_CHECKING:
 #: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
 LEAST_BUDGET = 2**26
 _COPIES = 16  # more than the step of a chunk ever holds of it
-# From so many entries on, stacking a parameter with others would only cost memory. A stack holds
-# at most 64 times as many.
-_LARGE = {"cpu": 2**16}
-_LARGE_ON_AN_ACCELERATOR = 2**22
 _SETTINGS = ("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize", "fused")
-
-
-class Misfit(ValueError):
-    """An entry of the state does not fit its parameter."""
 
 
 class Plan:
@@ -109,6 +98,11 @@ class Plan:
         settings = [group.get(key) for group in self.groups for key in _SETTINGS]
         return [*switches, *settings, *map(type, self.lazy)]
 
+    def drop_pending(self) -> None:
+        """Free the state that a failed step has allocated."""
+        for store in self.stores:
+            store.pending = {}
+
     def expire(self) -> None:
         """Have the stacks built again."""
         self._settings = None
@@ -138,7 +132,12 @@ class Plan:
         self.ranks = Ranks(params, self.model, optimizer._owner and optimizer._owner())
         stacks = self._stacks(optimizer)
         self._survey(stacks, paired)
-        self.stores = [store for stack in stacks for store in self._stores(optimizer, stack)]
+        methods = [optimizer._method(stack.geometry, groups[stack.group]) for stack in stacks]
+        self.stores = [
+            store
+            for stack, method in zip(stacks, methods, strict=True)
+            for store in stacking.stores(self, stack, method, states, self._loaded)
+        ]
         turn = 0
         for stack in (store.stack for store in self.stores):
             if isinstance(stack, Shards):
@@ -160,7 +159,11 @@ class Plan:
                 if self.geometries.get(p, geometry) != geometry:
                     self._restart(p, optimizer.state)
                 tensor = p.shape, p.dtype, p.device, dtensor.spread_of(p), is_trainable(p)
-                alone = id(p) in self.ties.tied or id(p) in self.alone or (apart and _is_large(p))
+                alone = (
+                    id(p) in self.ties.tied
+                    or id(p) in self.alone
+                    or (apart and stacking.is_large(p))
+                )
                 members.setdefault((index, geometry, tensor, alone and id(p)), []).append(p)
         self.geometries, stacks = geometries, []
         for kind, params in members.items():
@@ -186,7 +189,7 @@ class Plan:
         self.devices = {stack.device for stack in stacks}
         self.device_types = {device.type for device in self.devices}
         self.trainable = [p for stack in stacks if stack.trainable for p in stack.params]
-        self.tables = [p for p in self.trainable if p.numel() >= _LARGE["cpu"]]
+        self.tables = [p for p in self.trainable if p.numel() >= stacking.LARGE]
         curved = [(s, self.groups[s.group]) for s in stacks if not s.flat]
         self.manifolds = {p: manifold_in(g, p) for s, g in curved if s.trainable for p in s.params}
         self.edits.watch(list(self.manifolds))
@@ -196,77 +199,12 @@ class Plan:
         sizes = [(len(s.params) * math.prod(s.form.shape), s.form) for s in stacks if s.trainable]
         weights = sum(size * form.storage_dtype.itemsize for size, form in sizes)
         most = max(LEAST_BUDGET, weights // 4) // _COPIES
-        self.sizes_jointly = any(g.get("normalize") or g.get("auto_lr") for g in self.groups)
-        self.clips = any(group["max_grad_norm"] is not None for group in self.groups)
-        joint = self.sizes_jointly or self.curvatures or self.ranks.mesh_groups
+        summed = any(group.get("normalize") or group.get("auto_lr") for group in self.groups)
+        joint = summed or self.curvatures or self.ranks.mesh_groups
         large = sum(size * form.dtype.itemsize for size, form in sizes) > most
         self.chunk_bytes = most if large and not (joint or paired) else 0
-        self.together = bool(joint or self.ties.tied or (self.clips and not self.chunk_bytes))
-
-    def _stores(self, optimizer: "RiemannianOptimizer", stack: Stack) -> list[Store]:
-        """Part a stack by the histories of its parameters, and by size."""
-        group, states = self.groups[stack.group], optimizer.state
-        method = optimizer._method(stack.geometry, group)
-        owns = Ownership(method, group, self.learnt)
-        members: dict[Hashable, list[int]] = {}
-        for index, parameter in enumerate(stack.params):
-            entries = states.get(parameter, NO_ENTRIES)
-            tensors, step = owns.tensors(entries), entries.get("step")
-            count = step is None if self.capturable else counts.value_of(step)
-            history = count, *((key, tensor.shape) for key, tensor in tensors.items())
-            if history not in members and (key := owns.misfit(tensors, stack.whole)):
-                raise Misfit(
-                    f"The entry {key!r} of the state of {self.name(parameter)} has shape "
-                    f"{tuple(tensors[key].shape)}, which does not fit the parameter's shape "
-                    f"{tuple(parameter.shape)}. Resize it too, or start afresh with "
-                    "del optimizer.state[parameter]."
-                )
-            if isinstance(stack, Shards):
-                stack.align(entries, tensors)
-            members.setdefault(history, []).append(index)
-        most, stores = self._most_in(stack), list[Store]()
-        loaded = self._loaded and not (self.capturable or stack.sharded)
-        for chosen in members.values():
-            for start in range(0, len(chosen), most):
-                part = stack.subset(chosen[start : start + most])
-                part.kind = (part.kind, len(stores)) if len(part.params) == most else part.kind
-                self._equip(part, group, method)
-                strided = part.shortcut == "torch" and not part.sharded and _is_strided(part)
-                stores.append(Store(part, states, owns, self.capturable, strided).adopt(loaded))
-        return stores
-
-    def _most_in(self, stack: Stack) -> int:
-        first, entries = stack.params[0], 64 * _large(stack.device)
-        if self.chunk_bytes:
-            entries = min(
-                entries, self.chunk_bytes // (stack.form.dtype.itemsize << stack.form.as_real)
-            )
-        most = max(1, entries // max(1, first.numel()))
-        most = 1 if self.ranks.mesh_groups and _is_large(first) else most
-        if stack.replica_groups or (stack.shard_groups and not getattr(stack, "entrywise", False)):
-            stack.portion, most = most, len(stack.params) + 1  # so that they share collectives
-        return most
-
-    def _equip(self, stack: Stack, group: Group, method: Method) -> None:
-        """Choose the kernels that may step a stack."""
-        form, first, kind = stack.form, stack.params[0], stack.device.type
-        if self.capturable or group["fused"] is False or stack.replica_groups:
-            return
-        if not _is_plain_memory(stack):
-            return
-        if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded):
-            stack.use(BACKENDS[kind], method.takes_parts)
-        special = (
-            method.estimator.paired or stack.penalty is not None or id(first) in self.ties.tied
-        )
-        if special or self.curvatures or form.dtype is not form.storage_dtype or 0 in form.shape:
-            return
-        if stack.flat and kind in ("cpu", "cuda") and getattr(stack, "entrywise", True):
-            stack.shortcut = "torch"
-        elif stack.geometry.space is FixedNormSpace and stack.backend and _is_large(first):
-            slices: Any = stack.geometry.options
-            length = math.prod(form.layout[axis] for axis in slices.axes if slices.shape is None)
-            stack.shortcut = "spans" if length >= 32 else None
+        clips = any(group["max_grad_norm"] is not None for group in self.groups)
+        self.together = bool(joint or self.ties.tied or (clips and not self.chunk_bytes))
 
     def _release(self, states: States, params: list[Tensor]) -> None:
         """Drop the state of parameters that have left the groups, once nothing else holds them."""
@@ -278,26 +216,6 @@ class Plan:
             if (survivor := reference()) is not None:
                 states[survivor] = entries
                 self._former.add(id(survivor))
-
-
-def _large(device: torch.device) -> int:
-    return _LARGE.get(device.type, _LARGE_ON_AN_ACCELERATOR)
-
-
-def _is_large(parameter: Tensor) -> bool:
-    return parameter.numel() >= _large(parameter.device)
-
-
-def _is_strided(stack: Stack) -> bool:
-    return not all(map(Tensor.is_contiguous, stack.params))
-
-
-def _is_plain_memory(stack: Stack) -> bool:
-    """Whether the parameters are the numbers at their addresses, and no subclass stands between."""
-    return all(
-        type(local) is Tensor and has_values(local) and not local.is_inference()
-        for local in stack.local([Tensor.detach(p) for p in stack.params])
-    )
 
 
 def _has_address(parameter: Tensor) -> bool:

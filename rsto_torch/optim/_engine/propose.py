@@ -62,15 +62,15 @@ def propose_together(step: "Step", chunks: Sequence[Chunk], route: Route) -> lis
     plan, proposals = step.plan, list[Proposal]()
     for _ in range(plan.ties.depth):  # once, unless parameters share their memory
         proposals = estimated(step, chunks, plan.ties.starts(proposals) if proposals else None)
-        if plan.clips and not plan.chunk_bytes:
+        if not plan.chunk_bytes:
             measure_clips(step, proposals, lambda members: members)
         _each(step, _direct, proposals)
-        auto = _size_jointly(step, proposals) if plan.sizes_jointly else None
+        auto = _size_jointly(step, proposals)
         _each(step, _move, proposals)
         _each(step, _retract, proposals, route)
         if auto is not None:
             auto.review(proposals, step.full_loss)
-            step.tuning, step.alarm = auto.tuning, auto.alarm
+            step.tuning, step.judge.alarm = auto.tuning, auto.alarm
     if plan.curvatures:
         curvature.follow(step, proposals)
     return proposals
@@ -109,7 +109,7 @@ def _calls_users_code(proposal: Proposal) -> bool:
 def _is_spoiled(step: "Step", sample: Sample) -> bool:
     """Whether an input is not finite, or so large that its squares are not."""
     inputs = sample.space.point, sample.gradient, sample.reference_gradient, sample.full_gradient
-    return step.checking and not all(
+    return step.judge.looks and not all(
         t is None or math.isfinite(t.abs().square().sum()) for t in inputs
     )
 
@@ -129,7 +129,7 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
     if starts and id(stack.params[0]) in starts:
         origin = space.at(starts[id(stack.params[0])])
     if plan.capturable and (not method.takes_parts or space.waits(space.options)):
-        gradients = [g if g is None else step.watched(g).nan_to_num(0, 0, 0) for g in gradients]
+        gradients = [g if g is None else step.judge.watch(g).nan_to_num(0, 0, 0) for g in gradients]
     # Two gradients must be decayed at the points where they were taken.
     decayed_at = point if estimator.paired else origin.point
     sample = Sample(space, _prepared(gradients[0], decayed_at, group), count + 1)
@@ -138,7 +138,7 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
         sample.reference = space.at(reference)
     if step.refresh is not None:
         sample.full_gradient = _prepared(gradients[2], point, group)
-        step.watched(sample.gradient)
+        step.judge.watch(sample.gradient)
     elif reference is not None:
         sample.reference_gradient = _prepared(gradients[1], reference, group)
     if not stack.flat and (rule.normalizes or group.get("normalize")):
@@ -195,7 +195,7 @@ def measure_clips(
             members.setdefault(float(limit), []).append(item)
     for limit, chosen in members.items():
         norm = joint(estimates(chosen), lambda p: p.space.dot(p.estimate, p.estimate)).sqrt()
-        step.clips[limit] = (limit / step.watched(norm)).clamp(max=1)
+        step.clips[limit] = (limit / step.judge.watch(norm)).clamp(max=1)
 
 
 def _direct(step: "Step", proposal: Proposal) -> None:
@@ -213,7 +213,7 @@ def _direct(step: "Step", proposal: Proposal) -> None:
         proposal.state.update(changes)
         for key in rule.watched:
             if key in changes:
-                step.watched(changes[key], proposal)
+                step.judge.watch(changes[key], proposal.stack)
 
 
 def _size_jointly(step: "Step", proposals: list[Proposal]) -> AutoStep | None:
@@ -221,14 +221,14 @@ def _size_jointly(step: "Step", proposals: list[Proposal]) -> AutoStep | None:
     auto, normalized = None, []
     if automatic := [p for p in proposals if p.group.get("auto_lr")]:
         auto = AutoStep(automatic, step.measured, step.progress.get("period"))
-        auto.propose(step.watched)
+        auto.propose(step.judge.watch)
     for proposal in proposals:
         if proposal.group.get("normalize"):
             proposal.direction = Direction(proposal.direction.scaled(proposal.space))
             normalized.append(proposal)
     if normalized:
         squares = joint(normalized, lambda p: p.space.dot(p.direction.vector, p.direction.vector))
-        norm = step.watched(squares.sqrt())
+        norm = step.judge.watch(squares.sqrt())
         for proposal in normalized:
             # Zhou et al.'s min(lr, lr |v| / (2 epsilon)) / |v| is lr / max(|v|, 2 epsilon).
             floor = 2 * (proposal.group["epsilon"] or 0) or torch.finfo(norm.dtype).tiny ** 0.5
@@ -243,7 +243,9 @@ def _move(step: "Step", proposal: Proposal) -> None:
     if proposal.divisor is not None:
         size = proposal.size = size / proposal.divisor
     if stack.penalty is not None:
-        step.watched(proposal.direction.vector, proposal)  # a prox may clamp an infinity away
+        step.judge.watch(
+            proposal.direction.vector, proposal.stack
+        )  # a prox may clamp an infinity away
         move, scale = _proximal_move(proposal, origin)
     elif isinstance(size, float):
         move, scale = proposal.direction.scaled(space), -float(size)
@@ -268,16 +270,16 @@ def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
         if every and (proposal.chunk.store.counts.value + 1) % every == 0:
             point = curvature.projected(step, proposal.chunk, point)
     except torch.linalg.LinAlgError:  # eigh and svd refuse NaN
-        if not (step.checking or step.plan.capturable or stack.shard_groups):
+        if not (step.judge.looks or step.plan.capturable or stack.shard_groups):
             raise
         point, error = torch.full_like(origin.point, torch.nan), math.nan
     proposal.point, proposal.error = point, error
     if error is not None:
-        step.errors.append((error, stack))
+        step.judge.errors.append((error, stack))
     elif step.plan.capturable:
-        step.watched(point, proposal)
+        step.judge.watch(point, proposal.stack)
     if stack.form.storage_dtype is torch.float16:
-        step.watched(point.half().float(), proposal)
+        step.judge.watch(point.half().float(), proposal.stack)
 
 
 def _safely(origin: Space, move: Tensor, scale: float, point: Tensor, error: Any) -> Any:

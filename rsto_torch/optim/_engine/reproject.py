@@ -134,7 +134,7 @@ def _replace(step: "Step", parameter: Tensor, point: Tensor | str, reason: str |
     if isinstance(point, str):
         raise ValueError(f"{plan.name(parameter)} is off its manifold. {point}")
     target = local(parameter)
-    step.undo.append(partial(target.copy_, Tensor.detach(target).clone()))
+    step.transaction.undo.append(partial(target.copy_, Tensor.detach(target).clone()))
     target.copy_(point)
     if reason:
         plan.warn(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._space import Space
+from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.redistributed import to_step
 from rsto_torch.optim._chunks.stack import Write
@@ -19,6 +20,38 @@ if TYPE_CHECKING:
     from rsto_torch.optim._engine.step import Step
 
 _POINTS = ("reference", "anchor")  # entries that start at the point, and not at zero
+
+
+def of_step(step: "Step", proposals: list[Proposal], good: Any) -> list[Write]:
+    """Those of the held proposals, of idle chunks, and of the optimizer's own records."""
+    plan, progress, writes = step.plan, step.progress, []
+    if not step.chunks:
+        return [step.transaction.come_back, *[plan.edits.mark_clean] * (not step.traced)]
+    for proposal in proposals:
+        writes += of_proposal(step, proposal, good)
+    if step.idle or step.following or step.tuning is not step.measured:
+        writes += _of_the_rest(step, good)
+    changes = {} if step.traced else step.optimizer._advance(proposals, step.refresh is not None)
+    if plan.capturable:
+        steps = progress["steps"]
+        taken = torch.ones_like(steps) if good is True else good.to(steps)
+        writes.append(partial(steps.add_, taken))
+        if step.optimizer.defaults["on_nonfinite"] == "skip":
+            writes.append(partial(progress["skipped_steps"].add_, 1 - taken))
+    else:
+        changes["steps"] = progress["steps"] + 1
+    writes.append(partial(progress.update, changes))
+    if not step.traced:
+        writes.append(plan.edits.mark_clean)
+    if len(plan.stores) > 1 and (
+        step.idle or step.refresh is not None or any(map(_grows, step.chunks))
+    ):
+        writes.append(plan.expire_if_mergeable)
+    return writes
+
+
+def _grows(chunk: Chunk) -> bool:
+    return bool(chunk.store.pending or not chunk.store.columns)
 
 
 def of_proposal(step: "Step", proposal: Proposal, good: Any) -> list[Write]:
@@ -37,7 +70,8 @@ def of_proposal(step: "Step", proposal: Proposal, good: Any) -> list[Write]:
         state["master"] = point
     writes = proposal.chunk.stage(point, state, proposal.old, good)
     if (store := proposal.chunk.store).pending:
-        step.added.update(["step"], (key for key in store.pending if not store.owns(key)))
+        new = [key for key in store.pending if key != "step" and not store.owns(key)]
+        writes.append(partial(step.plan.learnt.update, new))
     return writes
 
 
@@ -47,7 +81,7 @@ def _select(good: Tensor, state: State, old: State, point: Tensor) -> None:
             state[key] = torch.where(good, value, old.get(key, point if key in _POINTS else 0))
 
 
-def of_the_rest(step: "Step", good: Any) -> list[Write]:
+def _of_the_rest(step: "Step", good: Any) -> list[Write]:
     """Those of the chunks that have no gradient, and of what ``lr="auto"`` has measured."""
     writes, estimator, refreshed = [], step.optimizer.estimator, step.refresh is not None
     for chunk in step.idle if estimator.paired else ():

@@ -79,7 +79,9 @@ def own_buffers(module: torch.nn.Module) -> dict[str, Tensor | None]:
 def is_compiled(model: torch.nn.Module | None) -> bool:
     """Whether ``torch.compile`` has been applied to any part of the model."""
     modules = () if model is None else model.modules()
-    return any("_orig_mod" in m._modules or m._compiled_call_impl is not None for m in modules)
+    return any(
+        "_orig_mod" in m._modules or getattr(m, "_compiled_call_impl", None) for m in modules
+    )
 
 
 def is_flattened(tensor: Tensor) -> bool:

@@ -15,7 +15,6 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
 from torch import nn
 
-import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from rsto_torch.optim._engine.ranks import Ranks
 from rsto_torch.optim._replay.randomness import RandomState, accelerators

@@ -1,0 +1,101 @@
+"""Part like parameters by their histories and sizes, and choose the kernels that may step them."""
+
+import math
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from rsto_torch._native.backend import BACKENDS
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._validate import has_values
+from rsto_torch.optim._chunks import counts
+from rsto_torch.optim._chunks.schema import Method, Ownership
+from rsto_torch.optim._chunks.shards import Shards
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
+
+if TYPE_CHECKING:
+    from rsto_torch.optim._engine.plan import Plan
+
+# From so many entries on, stacking a parameter with others would only cost memory. A stack holds
+# at most 64 times as many.
+LARGE, _LARGE_ON_AN_ACCELERATOR = 2**16, 2**22
+
+
+class Misfit(ValueError):
+    """An entry of the state does not fit its parameter."""
+
+
+def _large(parameter: Tensor) -> int:
+    return LARGE if parameter.is_cpu else _LARGE_ON_AN_ACCELERATOR
+
+
+def is_large(parameter: Tensor) -> bool:
+    """Whether it is stepped alone."""
+    return parameter.numel() >= _large(parameter)
+
+
+def stores(
+    plan: "Plan", stack: Stack, method: Method, states: States, loaded: bool
+) -> Iterator[Store]:
+    """The parts of a stack, each with its state, which may have just been ``loaded``."""
+    owns = Ownership(method, plan.groups[stack.group], plan.learnt)
+    members: dict[Hashable, list[int]] = {}
+    for index, parameter in enumerate(stack.params):
+        entries = states.get(parameter, NO_ENTRIES)
+        tensors, step = owns.tensors(entries), entries.get("step")
+        count = step is None if plan.capturable else counts.value_of(step)
+        history = count, *((key, tensor.shape) for key, tensor in tensors.items())
+        if history not in members and (key := owns.misfit(tensors, stack.whole)):
+            raise Misfit(
+                f"The entry {key!r} of the state of {plan.name(parameter)} has shape "
+                f"{tuple(tensors[key].shape)}, which does not fit the parameter's shape "
+                f"{tuple(parameter.shape)}. Resize it too, or start afresh with "
+                "del optimizer.state[parameter]."
+            )
+        if isinstance(stack, Shards):
+            stack.align(entries, tensors)
+        members.setdefault(history, []).append(index)
+    most, loaded = _most_in(plan, stack), loaded and not (plan.capturable or stack.sharded)
+    parts = [
+        chosen[i : i + most] for chosen in members.values() for i in range(0, len(chosen), most)
+    ]
+    for number, part in enumerate(map(stack.subset, parts)):
+        part.kind = (part.kind, number) if len(part.params) == most else part.kind
+        _equip(plan, part, method)
+        strided = part.shortcut == "torch" and not part.sharded
+        strided = strided and not all(map(Tensor.is_contiguous, part.params))
+        yield Store(part, states, owns, plan.capturable, strided).adopt(loaded)
+
+
+def _most_in(plan: "Plan", stack: Stack) -> int:
+    first, form = stack.params[0], stack.form
+    most = 64 * _large(first) // max(1, first.numel())
+    if plan.chunk_bytes:
+        most = min(most, plan.chunk_bytes // max(1, math.prod(form.shape) * form.dtype.itemsize))
+    most = 1 if plan.ranks.mesh_groups and is_large(first) else max(1, most)
+    if stack.replica_groups or (stack.shard_groups and not getattr(stack, "entrywise", False)):
+        stack.portion, most = most, len(stack.params) + 1  # so that they share collectives
+    return most
+
+
+def _equip(plan: "Plan", stack: Stack, method: Method) -> None:
+    form, first, kind = stack.form, stack.params[0], stack.device.type
+    if plan.capturable or plan.groups[stack.group]["fused"] is False or stack.replica_groups:
+        return
+    # The parameters must be the numbers at their addresses, with no subclass between.
+    for data in stack.local([Tensor.detach(p) for p in stack.params]):
+        if type(data) is not Tensor or not has_values(data) or data.is_inference():
+            return
+    if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded):
+        stack.use(BACKENDS[kind], method.takes_parts)
+    special = method.estimator.paired or stack.penalty is not None or id(first) in plan.ties.tied
+    if special or plan.curvatures or form.dtype is not form.storage_dtype or 0 in form.shape:
+        return
+    if stack.flat and kind in ("cpu", "cuda") and getattr(stack, "entrywise", True):
+        stack.shortcut = "torch"
+    elif stack.geometry.space is FixedNormSpace and stack.backend and is_large(first):
+        slices: Any = stack.geometry.options
+        length = math.prod(form.layout[axis] for axis in slices.axes if slices.shape is None)
+        stack.shortcut = "spans" if length >= 32 else None
