@@ -29,6 +29,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument(
+        "--turn",
+        type=float,
+        default=0.03,
+        help="seconds for which a method repeats its step; with 0, each step meets cold caches",
+    )
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=DEFAULT_TABLES)
     parser.add_argument("--quick", action="store_true", help="tiny shapes, to see that it runs")
     arguments = parser.parse_args(argv)

@@ -10,7 +10,6 @@ from torch.profiler import profile
 from benchmarks.harness.timing import now
 from benchmarks.speed.steppers import Stepper
 
-TURN = 0.03  # seconds: a turn repeats a short step, since the other methods have emptied the caches
 PATIENCE = 1.0  # seconds after which a slow method, once timed three times, sits out
 
 Row = list[Any]
@@ -25,7 +24,7 @@ def race(methods: dict[str, Stepper], arguments: argparse.Namespace) -> dict[str
                 continue
             stepper.excluded, steps, start = 0.0, 0, now(arguments.device)
             # The first turn, which is not counted, must get past the first two-gradient step.
-            while steps < 1 + (number == 0) or now(arguments.device) - start < TURN:
+            while steps < 1 + (number == 0) or now(arguments.device) - start < arguments.turn:
                 stepper.step()
                 steps += 1
             times[name].append((now(arguments.device) - start - stepper.excluded) / steps)

@@ -100,7 +100,8 @@ def _displace(step: "Step", chunks: list[Whole]) -> None:
     """Note where parameters are. All are read before any is written, as two may share memory."""
     displaced = step.transaction.displaced
     displaced.append(step.plan.ranks.drop_gathered)
-    for stack in [chunk.stack for chunk in chunks]:
+    for chunk in chunks:
+        stack = chunk.stack
         displaced.append(stack.writer(stack.gather(stack.params, own=True), stack.params))
 
 

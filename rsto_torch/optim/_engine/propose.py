@@ -119,11 +119,15 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
     optimizer, plan, stack = step.optimizer, step.plan, chunk.stack
     group = plan.groups[stack.group]
     estimator, rule = method = optimizer._method(stack.geometry, group)
-    # A monitor measures in the tangent spaces after the writes, and tied weights write in turn.
-    own = (estimator.paired and not stack.flat) or (
-        plan.together and id(stack.params[0]) in plan.ties.tied
-    )
-    own = own or bool(step.observers and stack.geometry.space.metric_varies)
+    # The point may be a view of the parameter, unless it may be read after that is written: by a
+    # tied weight's state, a monitor that measures or transports there, or a user's estimator.
+    own = plan.together and id(stack.params[0]) in plan.ties.tied
+    if step.observers or estimator.paired:
+        kind, options, _ = stack.geometry
+        measured = step.observers and (
+            kind.metric_varies or step.refresh is not None or kind.waits(options)
+        )
+        own = own or bool(measured) or not (stack.flat or method.takes_parts)
     point, state, count, gradients = chunk.read(own)
     space = origin = chunk.geometry.at(point)
     if starts and id(stack.params[0]) in starts:

@@ -50,7 +50,8 @@ class Caller:
         """
         gradient = given.first_gradient(params)
         self._displaced = gradient is not None and given.spent_at(gradient) is None
-        others, randomness = OtherGradients(model, params), RandomState(accelerators(devices))
+        others = None if model is None else OtherGradients(model, params)
+        randomness = RandomState(accelerators(devices))
         full = refresh is not None
         try:
             if refresh is not None:
@@ -64,7 +65,8 @@ class Caller:
             return self._inspect(closure, model, full)
         finally:
             randomness.restore()
-            others.restore()
+            if others is not None:
+                others.restore()
             if (gradient := given.first_gradient(params)) is not None:
                 given.mark_spent(gradient)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-_WITHOUT_GENERATOR = torch.device("cpu"), torch.device("meta")
+_WITHOUT_GENERATOR = {torch.device("cpu"), torch.device("meta")}
 _numpy_cache: tuple[Any, Any] = (None, None)  # a state, and the number that follows from it
 
 
@@ -72,7 +72,7 @@ def accelerators(devices: Iterable[torch.device]) -> list[torch.device]:
 
     Parameters that are offloaded to the CPU do not show where the forward pass runs.
     """
-    found = {device for device in devices if device not in _WITHOUT_GENERATOR}
+    found = set(devices) - _WITHOUT_GENERATOR
     if not found and (accelerator := torch.accelerator.current_accelerator()) is not None:
         module = torch.get_device_module(accelerator)
         if getattr(module, "is_initialized", bool)():

@@ -50,12 +50,12 @@ class Buffers:
 class OtherGradients:
     """The gradients, as they are now, of a model's parameters that are not in ``own``."""
 
-    def __init__(self, model: torch.nn.Module | None, own: Iterable[Tensor]) -> None:
-        skipped = () if model is None else set(map(id, own))
+    def __init__(self, model: torch.nn.Module, own: Iterable[Tensor]) -> None:
+        skipped = set(map(id, own))
         # A copy, since under DistributedDataParallel a gradient may be a view of a shared bucket.
         self._saved = [
             (p, None if p.grad is None else p.grad.clone())
-            for p in (() if model is None else model.parameters())
+            for p in model.parameters()
             if p.requires_grad and id(p) not in skipped
         ]
 
