@@ -33,9 +33,8 @@ class _Shards:
         self.division = Division(params[0], geometry_of(manifold, params[0].shape))
         self.values = torch.stack([local(p) for p in params])
         division, shape = self.division, tuple(self.values.shape[1:])
-        self.redistribution = Redistribution(
-            [] if division.is_local else division.cuts, len(params)
-        )
+        cuts = [] if division.is_local else division.cuts
+        self.redistribution = Redistribution(cuts, len(params))
         is_sphere = division.geometry.space is FixedNormSpace
         self.crossed = is_sphere and any(map(division.crosses, division.cuts))
         if self.crossed or division.by_rows:

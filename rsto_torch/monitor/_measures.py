@@ -43,11 +43,9 @@ def needs_other_ranks(space: Space) -> bool:
 def length(estimate: Estimate) -> Tensor:
     """An estimate's Riemannian norm."""
     _, space, vector = estimate
-    return (
-        space.dot(vector, vector).sqrt()
-        if space.metric_varies
-        else torch.linalg.vector_norm(vector)
-    )
+    if space.metric_varies:
+        return space.dot(vector, vector).sqrt()
+    return torch.linalg.vector_norm(vector)
 
 
 def norm(lengths: Sequence[Tensor]) -> Tensor:

@@ -47,6 +47,10 @@ class Option(NamedTuple):
     wanted: str = "another value"
 
 
+#: Options that several rules take.
+BETAS, EPS = Option((0.0, 0.999), *TWO_DECAYS), Option(1e-8, *NON_NEGATIVE)
+
+
 class Declared:
     """The declarations that estimators and rules share.
 

@@ -137,9 +137,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             raise TypeError(f"param_group must be a dict, not {type(param_group).__name__}.")
         super().add_param_group(dict(param_group))  # it checks the parameters, and lists names
         group = self.param_groups.pop()
-        admit.admit(
-            self, param_group, {k: group[k] for k in ("params", "param_names") if k in group}
-        )
+        listed = {key: group[key] for key in ("params", "param_names") if key in group}
+        admit.admit(self, param_group, listed)
         self.param_groups.append(param_group)
         self._checked.append(dict(param_group))
 
@@ -177,12 +176,12 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _current_plan(self) -> Plan:
         """The plan, built again if the groups, the parameters or the state call for it."""
-        if not self._plan.is_current(self, admit.check_edits(self)):
-            try:
+        try:
+            if not self._plan.is_current(self, admit.check_edits(self)):
                 self._replan(self._plan)
-            except BaseException:
-                self._plan.expire()
-                raise
+        except BaseException:
+            self._plan.expire()
+            raise
         return self._plan
 
     def _replan(self, plan: Plan) -> None:
@@ -259,9 +258,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _method(self, geometry: Geometry, group: Group) -> Method:
         """The equations for the parameters of this geometry in this group."""
         chosen = group.get("precondition")
-        return Method(
-            self.estimator, self.rule if chosen is None and self.rule else rule_of(chosen)
-        )
+        rule = self.rule if chosen is None and self.rule else rule_of(chosen)
+        return Method(self.estimator, rule)
 
     def _step_size(self, geometry: Geometry, count: Any, group: Group) -> Any:
         """Their step, after ``count`` steps."""

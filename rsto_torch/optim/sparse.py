@@ -33,9 +33,8 @@ class _ByRows(RiemannianOptimizer):
 
     def _chunks(self) -> list[Chunk]:
         plan = self._plan
-        if not plan.alone.issuperset(
-            sparse := [id(p) for p in plan.trainable if is_sparse(p.grad)]
-        ):
+        sparse = {id(p) for p in plan.trainable if is_sparse(p.grad)}
+        if not sparse <= plan.alone:
             plan.alone.update(sparse)
             plan.expire()
             self._current_plan()

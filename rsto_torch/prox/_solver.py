@@ -76,9 +76,8 @@ def _compiled(
     steps[:] = step
     tall = [a if x.shape[1] >= x.shape[2] else a.mT for a in (x, direction, v)]
     tensors = *tall, warm_start, multiplier, steps, iterations, active
-    if not BACKENDS[x.device.type].newton(
-        tensors, penalty.mu, _OPTIMIZER_TOLERANCE[x.dtype], _PATIENCE
-    ):
+    numbers = penalty.mu, _OPTIMIZER_TOLERANCE[x.dtype], _PATIENCE
+    if not BACKENDS[x.device.type].newton(tensors, *numbers):
         return None
     result = ProxResult(direction, multiplier, iterations.view(-1).long(), active.view(-1) == 0)
     if not result.converged.all():

@@ -162,8 +162,7 @@ def _stand_in(step: Step, stand_ins: dict[int, Any]) -> None:
     for store in real.stores:
         params, stack = store.stack.params, copy.copy(store.stack)
         stack.params, stack.given = list(map(swap, params)), [swap(p.grad) for p in params]
-        plan.stores.append(
-            store.subset(stack, {swap(p): swap(states[p]) for p in params if p in states})
-        )
+        entries = {swap(p): swap(states[p]) for p in params if p in states}
+        plan.stores.append(store.subset(stack, entries))
     step.plan, step.progress = plan, swap(step.progress)
     step.measured = step.tuning = swap(step.measured)

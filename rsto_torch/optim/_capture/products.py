@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from rsto_torch._precision import full_precision
 
 _ATEN = torch.ops.aten
+_PRODUCTS = _ATEN.mm, _ATEN.bmm, _ATEN.addmm, _ATEN.baddbmm, _ATEN.baddbmm_
 
 
 @torch.library.custom_op("rsto_torch::exact_product", mutates_args=())
@@ -27,20 +28,10 @@ class ExactProducts(TorchDispatchMode):
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kind, kwargs = getattr(function, "overloadpacket", None), kwargs or {}
-        if "out" in kwargs or kind not in (
-            _ATEN.mm,
-            _ATEN.bmm,
-            _ATEN.addmm,
-            _ATEN.baddbmm,
-            _ATEN.baddbmm_,
-        ):
+        if "out" in kwargs or kind not in _PRODUCTS or args[-1].dtype.to_real() != torch.float32:
             return function(*args, **kwargs)
         *base, first, second = args
-        if first.dtype not in (torch.float32, torch.complex64):
-            return function(*args, **kwargs)
         result = _product(first, second)
         if base:
-            result = torch.add(
-                base[0] * kwargs.get("beta", 1), result, alpha=kwargs.get("alpha", 1)
-            )
+            result = base[0] * kwargs.get("beta", 1) + result * kwargs.get("alpha", 1)
         return base[0].copy_(result) if kind is _ATEN.baddbmm_ else result

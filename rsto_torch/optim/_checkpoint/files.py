@@ -76,14 +76,6 @@ def _restored(optimizer: "RiemannianOptimizer", saved: Saved) -> tuple[Any, ...]
         saved = version1.upgraded(saved)
     groups = format.restored_groups(optimizer, saved)
     upgrade = None if saved["format_version"] == FORMAT_VERSION else version2.upgraded
-    state, learnt = (
-        format.restored_state(optimizer, saved, groups, upgrade),
-        saved.get("entries", ()),
-    )
-    return (
-        groups,
-        state,
-        copy.deepcopy(saved["progress"]),
-        format.restored_tuning(saved, groups),
-        learnt,
-    )
+    state = format.restored_state(optimizer, saved, groups, upgrade)
+    progress, tuning = copy.deepcopy(saved["progress"]), format.restored_tuning(saved, groups)
+    return groups, state, progress, tuning, saved.get("entries", ())

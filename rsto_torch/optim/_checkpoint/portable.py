@@ -49,9 +49,7 @@ def packed(optimizer: "RiemannianOptimizer", saved: Saved) -> Saved:
             tensors = Ownership(method, group, saved["entries"]).tensors(entries)
             own = {key: downgraded(key, value, form, geometry) for key, value in tensors.items()}
             offered = _offered(p, form, kinds[kind], tensors)
-            offered = {
-                key: downgraded(key, value, form, geometry) for key, value in offered.items()
-            }
+            offered = {key: downgraded(key, t, form, geometry) for key, t in offered.items()}
             names = [key for key in entries if isinstance(key, str)]
             count = int(entries["step"]) if "step" in entries else None
             made.append((count, {key: list(tensor.shape) for key, tensor in own.items()}, names))

@@ -76,8 +76,7 @@ class Whole(Chunk):
     _precise: Tensor | None = None  # the points in the state's dtype, if they have been moved
 
     def __init__(self, store: Store) -> None:
-        self.store, stack = store, store.stack
-        self.stack, self.geometry, self.form = stack, stack.geometry, stack.form
+        Chunk.__init__(self, store)
         self.gradients: list[Tensor | None] = [None, None, None]
 
     def take_gradient(self, slot: int, later: bool = False) -> None:

@@ -47,11 +47,10 @@ class Counts:
             return step
         double = self.value >= _FLOAT32_LIMIT or torch.get_default_dtype() is torch.float64
         cell = array("d" if double else "f", [self.value])
+        dtype = torch.float64 if double else torch.float32
         _CELLS[cell.buffer_info()[0]] = cell
         with no_dispatch(), torch.inference_mode(False):
-            return torch.frombuffer(
-                cell, dtype=torch.float64 if double else torch.float32
-            ).squeeze_()
+            return torch.frombuffer(cell, dtype=dtype).squeeze_()
 
     def hold(self, tensors: list[Tensor]) -> None:
         """From now on, count in these."""

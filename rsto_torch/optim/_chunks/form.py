@@ -102,9 +102,8 @@ class Form:
                 f"An estimator or a rule has returned state of shape {tuple(stacked.shape)} for a "
                 f"stack of {count * batch} matrices. Its first dimension must count those."
             )
-        entry = Entry(
-            (len(stacked) // count if count else batch, *stacked.shape[1:]), stacked.dtype
-        )
+        each = len(stacked) // count if count else batch
+        entry = Entry((each, *stacked.shape[1:]), stacked.dtype)
         if self.indexes_alike(entry) or _is_padded(entry.shape):
             return entry._replace(shape=_PADDING + entry.shape)
         return entry

@@ -16,7 +16,7 @@ from rsto_torch.optim.estimators.base import State
 
 
 class Rows(Chunk):
-    """A range of the first dimension. Whoever steps all ranges closes the store after the last.
+    """The rows from ``index`` on. Whoever steps all pieces closes the store after the last.
 
     The count is the whole parameter's, as in geoopt and torch.
     """
@@ -27,7 +27,7 @@ class Rows(Chunk):
         self.form = Form(gradient.shape, self.stack.params[0].dtype, self.geometry)
 
     def _take(self, table: Tensor) -> Tensor:
-        return Tensor.detach(table).narrow(0, self._index.start, len(self._index))
+        return Tensor.detach(table).narrow(0, self._index, len(self._gradient))
 
     def _writer(self, table: Tensor, rows: Tensor) -> Write:
         target = self.form.real(self._take(table))
@@ -35,28 +35,20 @@ class Rows(Chunk):
 
     def _packed(self, rows: Tensor) -> Tensor:
         rows = self.form.real(rows).contiguous()
-        return self.form.pack(
-            rows if rows.dtype is self.form.dtype else rows.to(self.form.dtype), 1
-        )
+        return self.form.pack(rows.to(self.form.dtype), 1)
 
     def read(self, own: bool = False) -> Inputs:
-        form, store, state = self.form, self.store, {}
+        form, whole, store, state = self.form, self.stack.form, self.store, {}
         for key, column in store.columns.items():
             if key != "step":
                 rows = form.real(self._take(column.tensors[0])).contiguous()
                 full = rows.shape == form.shape
-                state[key] = (
-                    form.pack(rows, 1) if full else store.stack.form.stacked(rows[None], True)
-                )
+                state[key] = form.pack(rows, 1) if full else whole.stacked(rows[None], True)
         point = form.refined(self._packed(self._take(self.stack.params[0])), state.get("master"))
         if isinstance(count := store.counts.value, Tensor):
             count = count[:1].expand(len(point), 1, 1)
-        return Inputs(
-            point.clone() if own else point,
-            state,
-            count,
-            [self._packed(self._gradient), None, None],
-        )
+        gradients = self._packed(self._gradient), None, None
+        return Inputs(point.clone() if own else point, state, count, gradients)
 
     def stage(self, point: Tensor | None, state: State, old: State, moved: Any) -> list[Write]:
         orient = self.form.layout.orient

@@ -61,15 +61,12 @@ class Ownership:
     def misfit(self, entries: Mapping[Any, Any], form: Form) -> str | None:
         """The first of those whose shape cannot be right for a parameter of this form."""
         (estimator, rule), side = self._method, min(form.layout[1:3])
+        squares = form.layout.batch, side, side
         vectors = (*estimator.carried, *rule.carried, "reference", "master")
         for key, tensor in self.tensors(entries).items():
             if key in vectors:
                 fits = form.is_full(tensor)
-            elif (
-                key == "multiplier"
-                and side > 1
-                and tensor.shape[-3:] == (form.layout.batch, side, side)
-            ):
+            elif key == "multiplier" and side > 1 and tensor.shape[-3:] == squares:
                 fits = True
             else:  # what needs whole matrices may keep anything of them
                 bound = self._method.takes_parts and self._declares(key)

@@ -182,10 +182,8 @@ class Stack:
 
     def gradients(self, own: bool) -> tuple[Tensor | None, Places]:
         """The stacked gradients, if there is any, and the places at which zeros stand for one."""
-        if (
-            self._copies_natively
-            and (stacked := self._gathered(self.params, True, own)) is not None
-        ):
+        stacked = self._gathered(self.params, True, own) if self._copies_natively else None
+        if stacked is not None:
             return stacked, NONE
         grads, missing = self.grads(), NONE
         if any([g is None or g.layout is not torch.strided for g in grads]):

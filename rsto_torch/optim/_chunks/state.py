@@ -120,10 +120,9 @@ class Store:
     def _survey(self) -> Any:
         stack = self.stack
         if stack.backend is not None:
+            count = self.counts.value
             with no_overrides():
-                return stack.backend.survey(
-                    stack.params, self._states, self._keys, self.counts.value
-                )
+                return stack.backend.survey(stack.params, self._states, self._keys, count)
         found = [sum(map(len, self._entries)), stack.signature()]
         for tensors, *_ in self.columns.values():
             if type(tensors[0]) is Tensor and has_values(tensors[0]):

@@ -76,18 +76,15 @@ class Streamed:
         self.chunks, self._method = [chunk], method
         self.pieces: Sequence[Chunk] = [chunk]
         self.size = self.largest = len(stack.params) * math.prod(form.shape) * form.dtype.itemsize
-        batched = (
-            issubclass(stack.geometry.space, MatrixSpace) and 1 < form.shape[0] <= form.layout.batch
-        )
+        is_matrix = issubclass(stack.geometry.space, MatrixSpace)
+        batched = is_matrix and 1 < form.shape[0] <= form.layout.batch
         apart = method.needs("entries") if stack.flat else batched and method.takes_parts
         if self.size > step.plan.chunk_bytes and apart and len(stack.params) == 1:
             (gradient,), count = stack.grads(), form.shape[0]
             if gradient.layout is torch.strided:
                 rows = max(1, step.plan.chunk_bytes * count // self.size)
-                ranges = [range(start, min(start + rows, count)) for start in range(0, count, rows)]
-                self.pieces = [
-                    Rows(chunk.store, r, gradient.narrow(0, r[0], len(r))) for r in ranges
-                ]
+                parts = enumerate(gradient.split(rows))
+                self.pieces = [Rows(chunk.store, index * rows, part) for index, part in parts]
                 self.largest = self.size * rows // count
 
     def check(self, step: "Step") -> list[Any]:

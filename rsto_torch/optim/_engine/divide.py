@@ -68,9 +68,7 @@ def _suspects(proposals: list[Proposal]) -> list[Tensor]:
         if isinstance(error, Tensor) and error.ndim:
             chosen = too_large(error)
             far = chosen[gram_distance(proposal.space.point[chosen]) > SLACK]
-            found += [
-                params[i] for i in (far // proposal.chunk.form.layout.batch).unique().tolist()
-            ]
+            found += [params[i] for i in (far // proposal.stack.form.layout.batch).tolist()]
         elif not error < 1:
             found += params
-    return found
+    return list(dict.fromkeys(found))

@@ -37,14 +37,7 @@ def join(batches: dict[Any, "InPlace"], step: "Step", chunk: Whole, method: Meth
     name = "sgd" if len(keys) < 2 else "adamw" if group["decoupled_weight_decay"] else "adam"
     if (kernel := internals.fused_kernel(name)) is None:
         return False
-    kind = (
-        stack.group,
-        stack.form.dtype,
-        stack.device,
-        keys,
-        size,
-        "momentum_buffer" in store.columns,
-    )
+    kind = stack.group, stack.form.dtype, stack.device, keys, size, tuple(store.columns)
     batch = batches.get(kind) or InPlace(kernel, group, keys, size)
     return batch.admit(chunk) and bool(batches.setdefault(kind, batch))
 

@@ -58,9 +58,8 @@ class Judge:
         """The value, which must be finite although a fault in it might not reach the new point."""
         squares = self.looks and stack and stack.backend and stack.backend.squares([value])
         if self.looks and not (isinstance(squares, float) and math.isfinite(squares)):
-            self.errors.append(
-                (nonfinite(value) if isinstance(value, Tensor) else 0 * value, stack)
-            )
+            error = nonfinite(value) if isinstance(value, Tensor) else 0 * value
+            self.errors.append((error, stack))
         return value
 
     def verdict(self, plan: Plan) -> Any:

@@ -78,12 +78,8 @@ class Plan:
         groups, states = optimizer.param_groups, optimizer.state
         if self._settings is None or groups is not self.groups or len(groups) != len(self._members):
             return False
-        if (
-            optimizer.rule is not self._rule
-            or (edited or self.lazy)
-            and self._sign() != self._settings
-        ):
-            self.expire()
+        changed = (edited or self.lazy) and self._sign() != self._settings
+        if changed or optimizer.rule is not self._rule:
             return False
         for group, members in zip(groups, self._members, strict=True):
             if len(params := group["params"]) != len(members) or not all(map(is_, params, members)):
@@ -148,7 +144,7 @@ class Plan:
 
     def _stacks(self, optimizer: "RiemannianOptimizer") -> list[Stack]:
         members: dict[Any, list[Tensor]] = {}
-        geometries, apart = {}, not self.ranks.mesh_groups
+        geometries, apart, singles = {}, not self.ranks.mesh_groups, self.ties.tied | self.alone
         for index, group in enumerate(self.groups):
             for p in group["params"]:
                 if is_lazy(p) or p in geometries:
@@ -159,11 +155,7 @@ class Plan:
                 if self.geometries.get(p, geometry) != geometry:
                     self._restart(p, optimizer.state)
                 tensor = p.shape, p.dtype, p.device, dtensor.spread_of(p), is_trainable(p)
-                alone = (
-                    id(p) in self.ties.tied
-                    or id(p) in self.alone
-                    or (apart and stacking.is_large(p))
-                )
+                alone = id(p) in singles or (apart and stacking.is_large(p))
                 members.setdefault((index, geometry, tensor, alone and id(p)), []).append(p)
         self.geometries, stacks = geometries, []
         for kind, params in members.items():

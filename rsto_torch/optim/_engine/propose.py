@@ -63,7 +63,7 @@ def propose_together(step: "Step", chunks: Sequence[Chunk], route: Route) -> lis
     for _ in range(plan.ties.depth):  # once, unless parameters share their memory
         proposals = estimated(step, chunks, plan.ties.starts(proposals) if proposals else None)
         if not plan.chunk_bytes:
-            measure_clips(step, proposals, lambda members: members)
+            _measure_clips(step, proposals, lambda members: members)
         _each(step, _direct, proposals)
         auto = _size_jointly(step, proposals)
         _each(step, _move, proposals)
@@ -85,18 +85,23 @@ def estimated(step: "Step", chunks: Sequence[Chunk], starts: Any = None) -> list
 
 def _each(step: "Step", stage: Callable[..., None], proposals: list[Proposal], *args: Any) -> None:
     """Run a stage that may call the user's code. If that raises on one rank, it does on all."""
-    level, cause = 0, None
     shared = step.plan.ranks.mesh_groups and any(map(_calls_users_code, proposals))
+    spoiled, faults = 0, []
     for proposal in proposals:
         try:
             stage(step, proposal, *args)
         except Exception as error:
-            spoiled = _is_spoiled(step, proposal.sample)
-            if not (spoiled or shared):
+            if _is_spoiled(step, proposal.sample):
+                spoiled = 1
+            elif shared:  # this rank must still take part in the others' sums
+                faults.append(error)
+            else:
                 raise
-            level, cause = max((level, cause), (2 - spoiled, error), key=lambda pair: pair[0])
-    if highest := step.plan.ranks.highest([level])[0] if shared else level:
-        raise NotFinite if highest == 1 else cause if level == 2 else failed_elsewhere()  # type: ignore[misc]
+    raised, spoiled = step.plan.ranks.highest([len(faults), spoiled]) if shared else (0, spoiled)
+    if raised:
+        raise faults[0] if faults else failed_elsewhere()
+    if spoiled:
+        raise NotFinite
 
 
 def _calls_users_code(proposal: Proposal) -> bool:
@@ -109,9 +114,8 @@ def _calls_users_code(proposal: Proposal) -> bool:
 def _is_spoiled(step: "Step", sample: Sample) -> bool:
     """Whether an input is not finite, or so large that its squares are not."""
     inputs = sample.space.point, sample.gradient, sample.reference_gradient, sample.full_gradient
-    return step.judge.looks and not all(
-        t is None or math.isfinite(t.abs().square().sum()) for t in inputs
-    )
+    finite = (t is None or math.isfinite(t.abs().square().sum()) for t in inputs)
+    return step.judge.looks and not all(finite)
 
 
 def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Proposal:
@@ -124,10 +128,8 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
     own = plan.together and id(stack.params[0]) in plan.ties.tied
     if step.observers or estimator.paired:
         kind, options, _ = stack.geometry
-        measured = step.observers and (
-            kind.metric_varies or step.refresh is not None or kind.waits(options)
-        )
-        own = own or bool(measured) or not (stack.flat or method.takes_parts)
+        uses_point = kind.metric_varies or step.refresh is not None or kind.waits(options)
+        own = own or bool(step.observers and uses_point) or not (stack.flat or method.takes_parts)
     point, state, count, gradients = chunk.read(own)
     space = origin = chunk.geometry.at(point)
     if starts and id(stack.params[0]) in starts:
@@ -189,7 +191,12 @@ def _unless_first(proposal: Proposal, changes: State) -> State:
     return {**changes, **both}
 
 
-def measure_clips(
+def clip_in_passes(step: "Step", chunks: list[Chunk]) -> None:
+    """Find the clipping factors of a large model. Each estimate is then made again."""
+    _measure_clips(step, chunks, lambda some: (estimated(step, [chunk])[0] for chunk in some))
+
+
+def _measure_clips(
     step: "Step", items: Iterable[Any], estimates: Callable[[list[Any]], Iterable[Proposal]]
 ) -> None:
     """Find the factor for each ``max_grad_norm``, from the estimates of chunks or proposals."""
@@ -247,9 +254,7 @@ def _move(step: "Step", proposal: Proposal) -> None:
     if proposal.divisor is not None:
         size = proposal.size = size / proposal.divisor
     if stack.penalty is not None:
-        step.judge.watch(
-            proposal.direction.vector, proposal.stack
-        )  # a prox may clamp an infinity away
+        step.judge.watch(proposal.direction.vector, stack)  # a prox may clamp an infinity away
         move, scale = _proximal_move(proposal, origin)
     elif isinstance(size, float):
         move, scale = proposal.direction.scaled(space), -float(size)

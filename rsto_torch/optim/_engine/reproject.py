@@ -90,9 +90,8 @@ def reproject_edited(step: "Step") -> None:
     for manifold, curvatures in plan.curvatures.items():
         if not all(curvature in plan.geometries for curvature in curvatures):
             params = [p for p, own in plan.manifolds.items() if own is manifold]
-            stacks = [
-                s for s in constrained_shards(step) if plan.manifolds[s.params[0]] is manifold
-            ]
+            shards = constrained_shards(step)
+            stacks = [stack for stack in shards if plan.manifolds[stack.params[0]] is manifold]
             reproject(step, params, stacks, slack=0.0)
 
 

@@ -58,9 +58,7 @@ def stores(
             stack.align(entries, tensors)
         members.setdefault(history, []).append(index)
     most, loaded = _most_in(plan, stack), loaded and not (plan.capturable or stack.sharded)
-    parts = [
-        chosen[i : i + most] for chosen in members.values() for i in range(0, len(chosen), most)
-    ]
+    parts = [same[i : i + most] for same in members.values() for i in range(0, len(same), most)]
     for number, part in enumerate(map(stack.subset, parts)):
         part.kind = (part.kind, number) if len(part.params) == most else part.kind
         _equip(plan, part, method)

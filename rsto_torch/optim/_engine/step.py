@@ -15,13 +15,7 @@ from rsto_torch.optim._engine import judge, writes
 from rsto_torch.optim._engine.bounded import Bounded
 from rsto_torch.optim._engine.divide import divide, reconsider
 from rsto_torch.optim._engine.evaluate import collect
-from rsto_torch.optim._engine.propose import (
-    NotFinite,
-    estimated,
-    measure_clips,
-    propose,
-    propose_together,
-)
+from rsto_torch.optim._engine.propose import NotFinite, clip_in_passes, propose, propose_together
 from rsto_torch.optim._engine.transaction import Transaction
 
 if TYPE_CHECKING:
@@ -64,10 +58,8 @@ class Step:
 
     def __init__(self, optimizer: "RiemannianOptimizer", transaction: Transaction) -> None:
         self.optimizer, self.transaction, self.plan = optimizer, transaction, optimizer._plan
-        self.progress, self.judge = (
-            optimizer._progress,
-            judge.Judge(optimizer.defaults["on_nonfinite"]),
-        )
+        self.progress = optimizer._progress
+        self.judge = judge.Judge(optimizer.defaults["on_nonfinite"])
         self.measured = self.tuning = optimizer._tuning
         self.clips: dict[float, Tensor] = {}
 
@@ -103,9 +95,8 @@ class Step:
         try:
             for move in bounded if self.judge.looks else ():
                 errors += [(error, move.chunks[0].stack) for error in move.check(self)]
-            if plan.chunk_bytes:  # to clip, each estimate is made now, dropped, and made again
-                pieces = [piece for move in bounded for piece in move.pieces]
-                measure_clips(self, held + pieces, lambda cs: (estimated(self, [c])[0] for c in cs))
+            if plan.chunk_bytes:
+                clip_in_passes(self, held + [piece for move in bounded for piece in move.pieces])
             if plan.together:
                 proposals = propose_together(self, held, route)
             else:

@@ -26,7 +26,7 @@ def of_step(step: "Step", proposals: list[Proposal], good: Any) -> list[Write]:
     """Those of the held proposals, of idle chunks, and of the optimizer's own records."""
     plan, progress, writes = step.plan, step.progress, []
     if not step.chunks:
-        return [step.transaction.come_back, *[plan.edits.mark_clean] * (not step.traced)]
+        return [] if step.traced else [step.transaction.come_back, plan.edits.mark_clean]
     for proposal in proposals:
         writes += of_proposal(step, proposal, good)
     if step.idle or step.following or step.tuning is not step.measured:
@@ -43,9 +43,8 @@ def of_step(step: "Step", proposals: list[Proposal], good: Any) -> list[Write]:
     writes.append(partial(progress.update, changes))
     if not step.traced:
         writes.append(plan.edits.mark_clean)
-    if len(plan.stores) > 1 and (
-        step.idle or step.refresh is not None or any(map(_grows, step.chunks))
-    ):
+    uneven = step.idle or step.refresh is not None
+    if len(plan.stores) > 1 and (uneven or any(map(_grows, step.chunks))):
         writes.append(plan.expire_if_mergeable)
     return writes
 
@@ -107,11 +106,8 @@ def _of_tuning(step: "Step", index: int, new: State, good: Any) -> list[Write]:
     """On the device, the tensors stay where they are."""
     kept, size = step.measured.get(index, new), new["step"]
     old = kept["step"]
-    if (
-        kept is new
-        or not isinstance(old, Tensor)
-        or (old.dtype, old.device) != (size.dtype, size.device)
-    ):
+    placed = isinstance(old, Tensor) and (old.dtype, old.device) == (size.dtype, size.device)
+    if kept is new or not placed:
         with torch.inference_mode(False), torch.no_grad():
             kept = {key: torch.as_tensor(kept[key]).to(new[key], copy=True) for key in new}
     if good is not True:

@@ -135,9 +135,8 @@ def _check_options(optimizer: "RiemannianOptimizer", group: Group, defaults: Gro
     name, known = type(optimizer).__name__, {**optimizer.defaults, **defaults}
     checks.check_options(group, known, declared(optimizer, group), name)
     joint = group["max_grad_norm"] is not None and "max_grad_norm"
-    if optimizer._owner and (
-        cause := optimizer.estimator.paired and "its second gradient" or joint
-    ):
+    cause = "its second gradient" if optimizer.estimator.paired else joint
+    if optimizer._owner and cause:
         raise ValueError(
             f"Under ZeroRedundancyOptimizer each rank's {name} sees only some parameters, and "
             f"{cause} needs all of them. Use a one-gradient optimizer with "
@@ -147,9 +146,8 @@ def _check_options(optimizer: "RiemannianOptimizer", group: Group, defaults: Gro
 
 
 def _name(optimizer: "RiemannianOptimizer", group: Group, parameter: Tensor) -> str:
-    return checks.names([*optimizer.param_groups, group], optimizer.defaults.get("model"))[
-        parameter
-    ]
+    groups = [*optimizer.param_groups, group]
+    return checks.names(groups, optimizer.defaults.get("model"))[parameter]
 
 
 def _check_fused(optimizer: "RiemannianOptimizer", group: Group) -> None:

@@ -5,17 +5,9 @@ from torch import Tensor
 
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import MatrixSpace
-from rsto_torch.optim._declarations import FLAG, Option
+from rsto_torch.optim._declarations import BETAS, EPS, FLAG, Option
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import (
-    BETAS,
-    EPS,
-    Direction,
-    Rule,
-    bounding_squares,
-    running_max,
-    running_mean,
-)
+from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
 
 # On noisy gradients, Adam moves an entry by about this share of its step.
 _USUAL_MOVE = 0.25

@@ -6,10 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from rsto_torch.manifolds._space import Space
-from rsto_torch.optim._declarations import NON_NEGATIVE, TWO_DECAYS, Declared, Option
+from rsto_torch.optim._declarations import Declared
 from rsto_torch.optim.estimators.base import Options, Sample, State
-
-BETAS, EPS = Option((0.0, 0.999), *TWO_DECAYS), Option(1e-8, *NON_NEGATIVE)
 
 
 class Direction(NamedTuple):

@@ -6,8 +6,9 @@ from torch import Tensor
 from rsto_torch._native.backend import BACKENDS
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._split import WHOLE, Split
+from rsto_torch.optim._declarations import BETAS
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import BETAS, Direction, Rule, running_mean
+from rsto_torch.optim.rules.base import Direction, Rule, running_mean
 
 # Jordan et al.'s quintic. Five rounds take singular values above 0.002 to between 0.68 and 1.21.
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315

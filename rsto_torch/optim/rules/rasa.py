@@ -3,16 +3,9 @@
 import torch
 from torch import Tensor
 
-from rsto_torch.optim._declarations import DECAY, Option, one_of
+from rsto_torch.optim._declarations import DECAY, EPS, Option, one_of
 from rsto_torch.optim.estimators.base import Options, Sample, State
-from rsto_torch.optim.rules.base import (
-    EPS,
-    Direction,
-    Rule,
-    bounding_squares,
-    running_max,
-    running_mean,
-)
+from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
 
 
 class RowsAndColumns(Rule):

@@ -195,6 +195,21 @@ def test_a_bad_edit_is_named_at_the_next_step(name):
     assert_same(run.state(), before)
 
 
+def test_a_good_edit_beside_a_bad_one_is_not_forgotten():
+    def groups(model):
+        return [{"params": layer.parameters()} for layer in model.children()]
+
+    run, expected = (Run("RProxSGD", groups=groups).train(1) for _ in range(2))
+    for each in (run, expected):
+        each.optimizer.param_groups[0]["prox"] = rsto.L1(0.5)
+    last = run.optimizer.param_groups[-1]
+    decay, last["weight_decay"] = last["weight_decay"], -1.0
+    with pytest.raises(ValueError, match="weight_decay"):
+        run.train(1)
+    last["weight_decay"] = decay
+    assert_same(run.train(2).state(), expected.train(2).state())
+
+
 @every_optimizer
 def test_a_group_that_is_appended_by_hand_gets_the_defaults(name):
     run, expected = (Run(name, groups=lambda model: model.first.parameters()) for _ in range(2))
