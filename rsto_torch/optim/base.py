@@ -137,7 +137,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             raise TypeError(f"param_group must be a dict, not {type(param_group).__name__}.")
         super().add_param_group(dict(param_group))  # it checks the parameters, and lists names
         group = self.param_groups.pop()
-        listed = {key: group[key] for key in ("params", "param_names") if key in group}
+        listed: Group = {key: group[key] for key in ("params", "param_names") if key in group}
         admit.admit(self, param_group, listed)
         self.param_groups.append(param_group)
         self._checked.append(dict(param_group))
