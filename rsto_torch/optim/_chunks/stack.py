@@ -142,9 +142,10 @@ class Stack:
         count = len(targets)
         if self._copies_natively:
             return partial(self._scatter, values.contiguous(), targets)
-        if count == 1:
-            return partial(self.local(targets)[0].copy_, values.reshape(self.form.shape))
-        if values.numel() > min(_SMALL * count, _MOST_STAGED):
+        # A view is taken only as it is written: FSDP may replace a shard in a forward pass.
+        if count == 1 and not (self.sharded or self.form.as_real):
+            return partial(targets[0].copy_, values.reshape(self.form.shape))
+        if count == 1 or values.numel() > min(_SMALL * count, _MOST_STAGED):
             return partial(self._copy, targets, values.reshape(count, *self.form.shape).unbind())
         if self._staging is None:
             with torch.inference_mode(False):  # later steps must be able to write to it

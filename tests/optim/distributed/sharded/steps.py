@@ -145,6 +145,20 @@ def a_rule_of_your_own_sees_whole_matrices():
 
 
 @check([2])
+def a_shard_that_the_closure_replaces_comes_back_from_the_reference_point():
+    """As FSDP does when it pads a shard in the first forward pass after a load."""
+    run, alone = (each.train(1) for each in both("RSPIDER", only("tall", "plain")))
+
+    def closure():
+        for p in run.model.parameters():
+            p._local_tensor = p._local_tensor.detach().clone()
+        run.closure()
+
+    run.optimizer.step(closure)
+    assert_close(run, alone.train(1))
+
+
+@check([2])
 def a_rule_that_declares_its_needs_is_not_redistributed():
     class Sign(Rule):
         needs = "entries"
