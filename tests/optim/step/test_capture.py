@@ -58,6 +58,14 @@ def test_every_group_of_a_capturable_network_has_its_own_tensor_as_lr(steps):
     assert len(tensors) == 2 and [2 * float(lr) for lr in tensors] == before
 
 
+@pytest.mark.parametrize("name", ["RSGD", "RSRM"])
+def test_a_state_that_is_cleared_after_the_first_step_is_made_again(name):
+    run, new = Run(name, **CAPTURED).train(1), Run(name, **CAPTURED)
+    new.model.load_state_dict(run.model.state_dict())
+    run.optimizer.state.clear()
+    assert_same(run.train(2).state(), new.train(2).state())
+
+
 WAITING = [
     *(rsto.Stiefel("polar"), rsto.Rotation("exp"), rsto.Grassmann(transport="parallel")),
     *(rsto.SPD("exp"), rsto.SPD(transport="parallel"), geoopt.SymmetricPositiveDefinite()),
