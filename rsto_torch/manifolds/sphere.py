@@ -115,10 +115,8 @@ class Sphere(NativeManifold):
         """Like `_map`, for a function that returns a number for each slice."""
 
         def shaped(space: FixedNormSpace, *others: Tensor) -> Tensor:
-            axes = space.options.axes
-            shape = [1 if axis in axes else size for axis, size in enumerate(space.point.shape)]
-            values = function(space, *others).reshape(shape)
-            return values if keepdim else values.squeeze(axes)
+            values = space.from_slices(function(space, *others))
+            return values if keepdim else values.squeeze(space.options.axes)
 
         return self._map(shaped, *tensors, points=points)
 

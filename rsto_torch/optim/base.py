@@ -3,7 +3,7 @@
 import itertools
 import sys
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -77,8 +77,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         super().__init__(params, admit.complete(self, defaults, options))
         self._progress, self._built = self._new_progress(), True
 
-    def _reset_aids(self, learnt: Iterable[str] = ()) -> None:
-        self._plan, self._caller, self._built = Plan(learnt), Caller(), True
+    def _reset_aids(self) -> None:
+        self._plan, self._caller, self._built = Plan(), Caller(), True
         self._checked: list[Group] = []  # a copy of each group, as it was last checked
         self._owner = None
         self._observers: list[Observer] = []

@@ -8,7 +8,7 @@ from rsto_torch.manifolds._linalg import gram_distance
 from rsto_torch.manifolds._validate import SLACK
 from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.proposal import Proposal
-from rsto_torch.optim._chunks.redistributed import Redistributed
+from rsto_torch.optim._chunks.redistributed import to_step
 from rsto_torch.optim._chunks.spans import spans_of
 from rsto_torch.optim._engine import in_place
 from rsto_torch.optim._engine.bounded import Bounded, Streamed, is_bounded
@@ -38,7 +38,7 @@ def divide(step: "Step") -> Division:
             elif plan.chunk_bytes and is_bounded(step, chunk, method, group):
                 streamed.append(Streamed(step, chunk, method))
                 continue
-        held.append(Redistributed(chunk) if stack.redistributed else chunk)
+        held.append(to_step(chunk))
     if streamed:
         streamed.sort(key=lambda move: -move.largest)
         if sum(move.size for move in streamed) <= max(plan.chunk_bytes, streamed[0].largest):

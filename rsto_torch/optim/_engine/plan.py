@@ -49,8 +49,9 @@ class Plan:
         reported: What has been warned of, once and for all.
     """
 
-    def __init__(self, learnt: Iterable[str] = ()) -> None:
-        self.learnt, self.edits = set(learnt), Edits()
+    def __init__(self) -> None:
+        self.edits = Edits()
+        self.learnt: set[str] = set()
         self.alone: set[int] = set()
         self.reported: set[Hashable] = set()
         self.geometries: dict[Tensor, Geometry] = {}
