@@ -12,12 +12,12 @@ from collections.abc import Sequence
 import torch
 
 from benchmarks.harness.tables import show
-from benchmarks.speed import matrices, memory, models, steppers
+from benchmarks.speed import counts, matrices, memory, models, steppers
 
 _TABLES = (
     *(matrices.peers, matrices.methods, matrices.options, matrices.defaults, matrices.scaling),
-    *(models.plain, models.spheres, models.sparse, models.geoopts),
-    *(memory.memory, matrices.compiled),
+    *(models.wide, models.plain, models.spheres, models.sparse, models.geoopts),
+    *(memory.memory, counts.counts, matrices.compiled),
 )
 TABLES = {table.__name__: table for table in _TABLES}
 DEFAULT_TABLES = list(TABLES)[:-1]  # the last needs a C++ compiler

@@ -17,6 +17,17 @@ def compute_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
+def multiplies_bfloat16(device: torch.device) -> bool:
+    """Whether its products are faster in bfloat16 than in float32. Meta stands for a GPU."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    if device.type != "cpu" or not (_BACKENDS.mkldnn.is_available() and _BACKENDS.mkldnn.enabled):
+        return device.type == "meta"
+    # oneDNN also counts the CPUs on which it only emulates them.
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
+    return bool(native() and torch.ops.mkldnn._is_mkldnn_bf16_supported())
+
+
 class full_precision:
     """Turn off autocast and reduced-precision (TF32, bfloat16) products on these device types.
 

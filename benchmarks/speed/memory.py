@@ -12,36 +12,29 @@ from torch import nn
 
 import rsto_torch as rsto
 from benchmarks.sharding.meter import Meter, held_bytes
+from benchmarks.speed import transformers
 from benchmarks.speed.racing import Row
+from benchmarks.speed.transformers import LARGE, QUICK
 
 Build = Callable[[nn.Module], torch.optim.Optimizer]
 
 
 def _gpt2(quick: bool) -> nn.Module:
-    width, depth, tokens = (8, 1, 50) if quick else (768, 12, 50257)
-    sizes = [(1, 3), (1, 1), (1, 4), (4, 1)] * depth
-    blocks = [nn.Linear(inputs * width, outputs * width) for inputs, outputs in sizes]
-    norms = [nn.LayerNorm(width) for _ in range(2 * depth + 1)]
-    return nn.Sequential(nn.Embedding(tokens, width), nn.Embedding(1024, width), *blocks, *norms)
+    return transformers.gpt2(*(QUICK["tiny"] if quick else LARGE["GPT-2 small"]))
 
 
 def _small_matrices(quick: bool) -> nn.Module:
     return nn.Sequential(*(nn.Linear(128, 256, bias=False) for _ in range(3 if quick else 1000)))
 
 
-def _hidden(model: nn.Module) -> list[nn.Module]:
-    return [layer for layer in model.modules() if isinstance(layer, nn.Linear)]
-
-
 def _muon(model: nn.Module) -> torch.optim.Optimizer:
     """The hidden matrices alone. The others would go to fused AdamW, which allocates nothing."""
-    return torch.optim.Muon([layer.weight for layer in _hidden(model)])
+    return torch.optim.Muon([layer.weight for layer in transformers.layers(model)])
 
 
 def _ours(one_pass: bool, dtype: torch.dtype = torch.float32, **options: Any) -> Build:
     def build(model: nn.Module) -> torch.optim.Optimizer:
-        for layer in _hidden(model.to(dtype)):
-            rsto.constrain(layer, "weight", rsto.Stiefel())
+        transformers.constrain(model.to(dtype), rsto.Stiefel())
         if one_pass:
             return rsto.RSRM.for_model(model, one_pass=True, **options)
         return rsto.RiemannianAdam(model.parameters(), **options)

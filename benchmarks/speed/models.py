@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import rsto_torch as rsto
+from benchmarks.speed import transformers
 from benchmarks.speed.racing import Row, peak_bytes, race
 from benchmarks.speed.steppers import LR, Stepper
 from rsto_torch._geoopt import geoopt
@@ -129,3 +130,26 @@ def geoopts(arguments: argparse.Namespace) -> Iterator[Row]:
         ours, theirs = race(runs, arguments).values()
         shape = "×".join(map(str, points.shape))
         yield [name, shape, f"{ours:,.0f}", f"{theirs:,.0f}", f"{theirs / ours:.2f}×"]
+
+
+def wide(arguments: argparse.Namespace) -> Iterator[Row]:
+    """One-pass for_model on two transformer blocks, over torch's Muon with fused AdamW."""
+    sphere = rsto.Sphere(dim=None, radius=None)
+    builds = {"Muon, ms": transformers.muon}
+    for label, manifold in (("spheres", sphere), ("Stiefel", rsto.Stiefel())):
+        builds[label] = transformers.for_model(manifold, one_pass=True)
+        builds[f"{label}, full"] = transformers.for_model(manifold, one_pass=True, precision="full")
+    yield ["width", *builds]
+    for width in [8] if arguments.quick else [128, 256, 512, 768]:
+        runs = {name: _blocks(width, build, arguments.device) for name, build in builds.items()}
+        muon, *others = race(runs, arguments).values()
+        yield [width, f"{muon / 1e3:.1f}", *(f"{time / muon:.2f}" for time in others)]
+
+
+def _blocks(width: int, build: transformers.Build, device: torch.device) -> Stepper:
+    torch.manual_seed(0)
+    model = transformers.gpt2(width, 2, 1)[2:].to(device)  # without the embeddings
+    optimizers = build(model, None)
+    for parameter in model.parameters():
+        parameter.grad = torch.randn_like(parameter) / 100
+    return Stepper(lambda: [each.step() for each in optimizers], lambda: list(model.parameters()))

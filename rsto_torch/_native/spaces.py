@@ -131,7 +131,7 @@ def fused(geometry: Geometry, layout: Layout, parameters: int) -> Geometry:
     """The same geometry, on the kernels if they suit a real stack of this shape on the CPU."""
     columns, rows = sorted(layout[1:3])
     # A lone long column would fill one lane of each vector.
-    if geometry.space not in _TWINS or (columns == 1 and rows > 64):
+    if geometry.space not in _TWINS or geometry.mixed or (columns == 1 and rows > 64):
         return geometry
     if not is_small(layout.batch * parameters, rows, columns):
         return geometry

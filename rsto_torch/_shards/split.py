@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -33,6 +34,8 @@ class OverRanks(Split):
         return self._sides
 
     def sum(self, part: Tensor) -> Tensor:
+        if part.dtype is torch.bfloat16 and self.divided:  # or each rank would round it again
+            return self.sum(part.float()).bfloat16()
         all_reduce(part := part.contiguous(), self._within)
         return part
 

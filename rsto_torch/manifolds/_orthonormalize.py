@@ -1,4 +1,4 @@
-"""The Q factor with a positive diagonal, by the route that the caller can afford."""
+"""Orthonormal columns for a stack of matrices, by the route that the caller can afford."""
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from rsto_torch.manifolds._split import WHOLE, Split
 # A tangent move from a point of the manifold leaves every squared pivot at 1 or more. Outside
 # these bounds the point was off the manifold, or one pass would amplify rounding by over 4 times.
 _LEAST_PIVOT, _LONGEST_COLUMN = 0.98, 4.0
+#: The largest singular value of a tangent move that one round of `polish`, and two, can take.
+SHORT_MOVES = (0.025, 0.3)
 
 
 def shortened(vector: Tensor, scale: float, split: Split = WHOLE) -> Tensor:
@@ -38,9 +40,25 @@ def orthonormalize(y: Tensor, route: Route, split: Split = WHOLE) -> Move:
         return Move(_divide(y, torch.linalg.cholesky_ex(split.sum(overlap(y, y))).L), None)
     gram = split.sum(overlap(y, y))
     factor, failed = torch.linalg.cholesky_ex(gram)
-    error = factor.diagonal(0, 1, 2).real.square().reciprocal_().mul_(_LEAST_PIVOT)
+    error = factor.diagonal(0, 1, 2).real.pow(-2).mul_(_LEAST_PIVOT)
     lengths = torch.add(failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, alpha=1 / _LONGEST_COLUMN)
     return Move(_divide(y, factor), error.maximum(lengths))
+
+
+def polish(y: Tensor, length: float, split: Split = WHOLE) -> tuple[Tensor, Tensor]:
+    """What must be added to ``y`` to make its polar factor, by products alone; and E, as below.
+
+    With E = YᵀY - I, that factor is Y (I + E)^(-1/2), or about Y + Y (3E²/8 - E/2). E needs
+    float32, but the last term is so small that bfloat16 will do. Where a move of this ``length``
+    needs two rounds, the first is added to ``y`` in place.
+    """
+    if length > SHORT_MOVES[0]:
+        y.add_(polish(y, 0, split)[0])
+    excess = split.sum(overlap(y, y))
+    excess.diagonal(0, 1, 2).sub_(1)
+    excess = excess.bfloat16()
+    series = torch.baddbmm(excess, excess, excess, beta=-1 / 2, alpha=3 / 8)
+    return times(y.bfloat16(), series), excess
 
 
 def _shifted_pass(y: Tensor, roundings: float, split: Split) -> Tensor:

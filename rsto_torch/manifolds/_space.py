@@ -6,7 +6,6 @@ vectors in coordinates of its own.
 
 import enum
 import math
-from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -64,6 +63,8 @@ class Space:
     fused = False
     #: Completes the sums along a matrix, if other ranks hold parts of it.
     split = WHOLE
+    #: Whether the products that find a direction run in bfloat16. Vectors stay in float32.
+    mixed = False
 
     def __init__(self, point: Tensor, options: Any = None) -> None:
         self.point = point
@@ -81,7 +82,9 @@ class Space:
 
     def at(self, point: Tensor) -> Self:
         """The same geometry at other points."""
-        return type(self)(point, self.options)
+        space = type(self)(point, self.options)
+        space.mixed = self.mixed
+        return space
 
     def coordinates(self, ambient: Tensor) -> Tensor:
         """A tangent vector as users write it, in this space's coordinates."""
@@ -148,6 +151,10 @@ class Space:
         point = torch.add(self.point, vector, alpha=scale)
         return Move(point, None if route is Route.NO_READ else nonfinite(point))
 
+    def retract_within(self, vector: Tensor, scale: float, route: Route, length: float) -> Move:
+        """`retract`, where no singular value of the move is above ``length``."""
+        return self.retract(vector, scale, route)
+
     def log(self, other: Tensor) -> Tensor:
         """The vector that leads to other points; `towards` where there is no closed form."""
         return self.towards(other)
@@ -197,12 +204,15 @@ class Geometry(NamedTuple):
     """A manifold as a value: parameters whose geometries are equal can share a stack."""
 
     space: type[Space] = Space
-    options: Hashable = None
+    options: Any = None  # hashable
     ndim: int = 2
+    mixed: bool = False
 
     def at(self, point: Tensor) -> Space:
         """The tangent spaces at a stack of points."""
-        return self.space(point, self.options)
+        space = self.space(point, self.options)
+        space.mixed = self.mixed
+        return space
 
     def layout(self, shape: tuple[int, ...]) -> Layout:
         """How a parameter of this shape is stacked."""

@@ -1,6 +1,8 @@
 """Matrices with orthonormal columns, or rows if they are wide."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -9,8 +11,8 @@ from torch import Tensor
 from rsto_torch._precision import compute_dtype
 from rsto_torch.manifolds._base import MatrixManifold, choose
 from rsto_torch.manifolds._linalg import anywhere, eye_like, gram_distance, polar, real_product
-from rsto_torch.manifolds._orthonormalize import orthonormalize, shortened
-from rsto_torch.manifolds._products import add_times, overlap
+from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, orthonormalize, polish, shortened
+from rsto_torch.manifolds._products import add_times, overlap, times
 from rsto_torch.manifolds._space import MatrixSpace, Move, Route
 from rsto_torch.manifolds._split import WHOLE, Split
 
@@ -59,9 +61,21 @@ class StiefelSpace(MatrixSpace):
         inside = overlap(self.point, vector)
         return inside + inside.mH, 0.5
 
-    def project(self, vector: Tensor) -> Tensor:
+    @functools.cached_property
+    def rounded(self) -> Self:
+        """The spaces of bfloat16 vectors, at the points rounded to that."""
+        return type(self)(self.point.bfloat16(), self.options)
+
+    def _tangent_part(self, vector: Tensor, reuse: bool) -> Tensor:
+        if self.mixed:
+            small, factor = self.rounded.normal_part(vector.bfloat16())
+            subtract = Tensor.sub_ if reuse else Tensor.sub
+            return subtract(vector, times(self.rounded.point, small), alpha=factor)
         small, factor = self.normal_part(vector)
-        return add_times(vector, self.point, small, -factor, reuse=False)
+        return add_times(vector, self.point, small, -factor, reuse)
+
+    def project(self, vector: Tensor) -> Tensor:
+        return self._tangent_part(vector, reuse=False)
 
     def hessian(self, euclidean: Tensor, vector: Tensor, change: Tensor) -> Tensor:
         small, factor = self.normal_part(euclidean)
@@ -74,9 +88,7 @@ class StiefelSpace(MatrixSpace):
         self, euclidean: Tensor, vector: Tensor, weight: float, source: Self | None = None
     ) -> Tensor:
         # Gradient and transport are the same linear map, so one projection serves both.
-        total = torch.add(euclidean, vector, alpha=weight)
-        small, factor = self.normal_part(total)
-        return add_times(total, self.point, small, -factor, reuse=True)
+        return self._tangent_part(torch.add(euclidean, vector, alpha=weight), reuse=True)
 
     def nearest(self, matrices: Tensor) -> Tensor:
         """The nearest point to each matrix."""
@@ -97,6 +109,30 @@ class StiefelSpace(MatrixSpace):
             y = _geodesic(x, self.project(scale * vector), split)
         # After the last three this changes only the rounding errors, which would add up.
         return orthonormalize(y, route, split)
+
+    @staticmethod
+    def polishes(options: Any, length: float) -> bool:
+        """Whether `polish` may stand in for the retraction, on a move of this length."""
+        return bool(options) and options[0] in ("qr", "polar") and length <= SHORT_MOVES[1]
+
+    def retract_within(self, vector: Tensor, scale: float, route: Route, length: float) -> Move:
+        if not (self.polishes(self.options, length) and len(self.point)):
+            return self.retract(vector, scale, route)
+        y = torch.add(self.point, vector, alpha=scale)
+        change, excess = polish(y, length, self.split)
+        if route is Route.NO_READ:
+            return Move(y.add_(change), None)
+        # Only from a point that was off the manifold is there more to remove than this.
+        error = torch.linalg.vector_norm(excess, dim=(1, 2)).float() / (4e-3 * y.shape[2] ** 0.5)
+        return Move(y.add_(change), error.unsqueeze(1))
+
+
+def probe(matrices: Sequence[Tensor]) -> Tensor:
+    """A lower bound on |XᵀX - I| of each tall matrix, from what that does to a vector of ones."""
+    images = matrices[0].new_empty(len(matrices), matrices[0].shape[1])
+    for matrix, image in zip(matrices, images, strict=True):
+        torch.mv(matrix.mT, matrix.sum(1), out=image)
+    return torch.linalg.vector_norm(images.sub_(1), dim=1) / images.shape[1] ** 0.5
 
 
 def gram_fault(

@@ -49,7 +49,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         defaults: ``lr``, and the options that the estimator and the rule read from each group.
         **options: The keywords that every optimizer takes: ``weight_decay``,
             ``decoupled_weight_decay``, ``max_grad_norm``, ``maximize``, ``on_nonfinite``,
-            ``model``, ``foreach``, ``fused`` and ``capturable``.
+            ``model``, ``foreach``, ``fused``, ``capturable`` and ``precision``.
     """
 
     #: Turns a step's gradients into a tangent vector.
@@ -164,7 +164,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _step(self, closure: Closure | None, full_closure: Closure | None) -> Any:
         if not self.state and dcp.is_priming():  # state_dict offers the entries without a step
-            return None
+            return dcp.supply("precision")
         with Transaction() as transaction:
             plan, step = self._current_plan(), Step(self, transaction)
             if plan.capturable or "cuda" in plan.device_types:
@@ -247,6 +247,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         self._reset_aids()
         self._plan.restart(state.pop("_learnt"))
         self._caller.closure_calls, self._caller.full_closure_calls = state.pop("_calls")
+        for options in (state["defaults"], *state["param_groups"]):
+            options.setdefault("precision", "auto")  # an older pickle lacks it
         self._checked = [dict(group) for group in state["param_groups"]]
         version = state.pop("_format", 2)
         super().__setstate__(state)

@@ -9,20 +9,12 @@ from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._networks import ForModel
 from rsto_torch.optim.base import RiemannianOptimizer
-from rsto_torch.optim.estimators import Estimator, Momentum, OnePassMomentum, Sample
-from rsto_torch.optim.estimators.base import CORRECTION, Options
+from rsto_torch.optim.estimators import Estimator
+from rsto_torch.optim.estimators.recursive import SteadyMomentum
 from rsto_torch.optim.rules import RULES
 from rsto_torch.optim.rules.orthogonal import Turning
 
-
-class _SteadyMomentum(OnePassMomentum):
-    takes = {"momentum": Momentum.takes["momentum"], "correction": CORRECTION}
-    needs, bounded = "entries", True
-
-    def memory(self, sample: Sample, options: Options) -> float:
-        return options["momentum"]
-
-
+_SteadyMomentum = SteadyMomentum  # its name in older pickles
 _PLAIN, _TURNING = Estimator(), Turning()
 
 
@@ -58,7 +50,7 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
     """
 
     _method_name = "RiemannianMuon"
-    estimator = _SteadyMomentum()
+    estimator = SteadyMomentum()
 
     def __init__(
         self,

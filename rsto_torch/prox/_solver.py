@@ -15,7 +15,9 @@ from rsto_torch.prox._newton import Newton, Outcome
 from rsto_torch.prox._penalties import L1, Penalty, Step, acts_as
 
 MAX_ITERATIONS = 500
-FIXED_ITERATIONS = 4
+# The Newton steps of `solve_fixed`, and the most conjugate gradients in each. From `_WIDE` columns
+# on, each of those costs a third of a plain step, and in float32 a few gain nearly all there is.
+_FIXED, _FIXED_IF_WIDE, _WIDE = (4, 60), (3, 4), 128
 _PATIENCE = 15  # with the plain steps, where the Hessian is dense
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-13}
 # An optimizer retracts the direction at once, which removes a small normal part.
@@ -100,9 +102,10 @@ def solve_fixed(
     start = newton.cold_start()
     if warm_start is not None:
         start = torch.where(warm_start.any((1, 2), keepdim=True), warm_start * step, start)
-    point = newton.run_fixed(start, FIXED_ITERATIONS)
+    steps, most = _FIXED_IF_WIDE if newton.p >= _WIDE and x.dtype is torch.float32 else _FIXED
+    point = newton.run_fixed(start, steps, most)
     move = point.move - torch.bmm(point.residual, newton.dual.x)
-    iterations = torch.full((len(x),), FIXED_ITERATIONS, device=x.device)
+    iterations = torch.full((len(x),), steps, device=x.device)
     converged = newton.unconverged(point).view(-1) == 0
     return ProxResult(move.mT if tall else move, point.multiplier / step, iterations, converged)
 

@@ -99,6 +99,7 @@ def _update(optimizer: Any, earlier: list[Tensor], pattern: Pattern) -> Tensor:
     ]
     rules = [group.get("precondition") for group in optimizer.param_groups]
     names = [rule if rule is None or isinstance(rule, str) else id(rule) for rule in rules]
+    names += [group["precision"] for group in optimizer.param_groups]
     _prepare(optimizer._key, (*options, *names), pattern)
     with torch.no_grad():  # Dynamo passes over a frame that has no tensor and does not name torch
         return _node(optimizer._key, _inputs(optimizer), earlier, pattern)

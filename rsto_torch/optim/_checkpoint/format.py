@@ -26,7 +26,7 @@ _ENTRIES = ("optimizer", "parameters", "param_groups", "state", "progress", "tun
 # These stay with the optimizer: they are code, which weights_only=True would refuse to load.
 _OBJECTS = ("manifold", "prox", "model", "full_closure")
 # These say how this machine computes, and not what.
-_SWITCHES = ("foreach", "fused", "capturable")
+_SWITCHES = ("foreach", "fused", "capturable", "precision")
 
 Saved = dict[str, Any]
 
@@ -60,8 +60,9 @@ def saved(optimizer: "RiemannianOptimizer", state_dict: Saved) -> Saved:
 
 
 def options(group: Group) -> Group:
-    """A group without its objects."""
-    return {key: plain(value) for key, value in group.items() if not _is_object(key, value)}
+    """A group without its objects and its precision."""
+    kept = [key for key in group if key != "precision" and not _is_object(key, group[key])]
+    return {key: plain(group[key]) for key in kept}
 
 
 def _tensor(value: Any) -> Tensor:

@@ -34,7 +34,8 @@ def packed(optimizer: "RiemannianOptimizer", saved: Saved) -> Saved:
     made: list[Any] = []  # each parameter's count, the shapes of our entries, and the names of all
     for was, group in zip(saved["param_groups"], optimizer.param_groups, strict=True):
         # A flattened state must have each key of the live group, also those of objects.
-        options.append({**dict.fromkeys(group), **was})
+        # An empty dict is neither saved nor asked of a checkpoint, and earlier ones lack this key.
+        options.append({**dict.fromkeys(group), **was, "precision": {}})
         kinds: dict[Any, Schema] = {}
         for index, p in zip(was["params"], group["params"], strict=True):
             entries = state.pop(index, {})

@@ -1,5 +1,6 @@
 """Choose for each chunk whether its proposal is held until the verdict, or its move is bounded."""
 
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -10,7 +11,7 @@ from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.redistributed import to_step
 from rsto_torch.optim._chunks.spans import spans_of
-from rsto_torch.optim._engine import in_place
+from rsto_torch.optim._engine import in_place, turns
 from rsto_torch.optim._engine.bounded import Bounded, Streamed, is_bounded
 from rsto_torch.optim._engine.judge import bad_input, largest
 from rsto_torch.optim._engine.propose import too_large
@@ -26,12 +27,15 @@ def divide(step: "Step") -> Division:
     """The held chunks, each in the form in which it is stepped, and the bounded moves."""
     plan, held, streamed = step.plan, [], []
     batches: dict[Any, in_place.InPlace] = {}
+    turning: dict[Any, list[turns.Turns]] = {}
     for chunk in step.chunks:
         stack = chunk.stack
         if (stack.shortcut or plan.chunk_bytes) and type(chunk) is Whole:
             group = plan.groups[stack.group]
             method = step.optimizer._method(stack.geometry, group)
             if stack.shortcut == "torch" and in_place.join(batches, step, chunk, method):
+                continue
+            if stack.shortcut == "turns" and turns.join(turning, step, chunk, method):
                 continue
             if stack.shortcut == "spans" and (spans := spans_of(chunk.store, method)):
                 chunk = spans
@@ -43,7 +47,10 @@ def divide(step: "Step") -> Division:
         streamed.sort(key=lambda move: -move.largest)
         if sum(move.size for move in streamed) <= max(plan.chunk_bytes, streamed[0].largest):
             held, streamed = held + [move.chunks[0] for move in streamed], []  # no memory to save
-    return held, [*streamed, *batches.values()]
+    bounded: list[Any] = streamed
+    if turning:
+        bounded = sorted(chain(streamed, *turning.values()), key=lambda move: -move.largest)
+    return held, [*bounded, *batches.values()]
 
 
 def reconsider(step: "Step", held: list[Chunk], bounded: list[Bounded], failed: Any) -> Division:

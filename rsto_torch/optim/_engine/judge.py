@@ -29,14 +29,15 @@ def largest(errors: list[Any]) -> Any:
     on_host, tensors = 0.0, []
     for error in errors:
         if isinstance(error, Tensor):
-            tensors.append(error.max() if error.ndim else error)
+            tensors.append(error)
         elif not error < 1:
             on_host = math.nan
     if not tensors:
         return on_host
     worst, device = tensors[0], tensors[0].device
     if len(tensors) > 1:
-        worst = torch.stack([t if t.device == device else t.to(device) for t in tensors]).max()
+        worst = torch.cat([(t if t.device == device else t.to(device)).flatten() for t in tensors])
+    worst = worst.max() if worst.ndim else worst
     return worst + on_host if on_host else worst
 
 

@@ -29,7 +29,10 @@ if TYPE_CHECKING:
 #: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
 LEAST_BUDGET = 2**26
 _COPIES = 16  # more than the step of a chunk ever holds of it
-_SETTINGS = ("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize", "fused")
+_SETTINGS = (
+    *("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize"),
+    *("fused", "precision"),
+)
 
 
 class Plan:

@@ -127,7 +127,7 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
     # tied weight's state, a monitor that measures or transports there, or a user's estimator.
     own = plan.together and id(stack.params[0]) in plan.ties.tied
     if step.observers or estimator.paired:
-        kind, options, _ = stack.geometry
+        kind, options = stack.geometry[:2]
         uses_point = kind.metric_varies or step.refresh is not None or kind.waits(options)
         own = own or bool(step.observers and uses_point) or not (stack.flat or method.takes_parts)
     point, state, count, gradients = chunk.read(own)
@@ -138,6 +138,8 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
         gradients = [g if g is None else step.judge.watch(g).nan_to_num(0, 0, 0) for g in gradients]
     # Two gradients must be decayed at the points where they were taken.
     decayed_at = point if estimator.paired else origin.point
+    if rounds := space.mixed and isinstance(space, StiefelSpace):
+        group = {**group, "weight_decay": 0.0}  # a normal vector, of which only noise would be left
     sample = Sample(space, _prepared(gradients[0], decayed_at, group), count + 1)
     sample.transposed, sample.averaged = chunk.form.layout.transposed, estimator.averages
     if (reference := state.get("reference") if estimator.paired else None) is not None:
@@ -148,13 +150,14 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
     elif reference is not None:
         sample.reference_gradient = _prepared(gradients[1], reference, group)
     if not stack.flat and (rule.normalizes or group.get("normalize")):
-        sample.drop_normal(_noise(stack.form.storage_dtype, isinstance(count, int) and not count))
+        coarsest = torch.bfloat16 if rounds else stack.form.storage_dtype
+        sample.drop_normal(noise_of(coarsest, isinstance(count, int) and not count))
     size = optimizer._step_size(stack.geometry, count, group)
     return Proposal(chunk, stack, group, method, state, size, space, origin, sample)
 
 
 @functools.cache
-def _noise(dtype: torch.dtype, first: bool) -> float:
+def noise_of(dtype: torch.dtype, first: bool) -> float:
     """The share of a normal gradient that rounding can turn into a tangent one."""
     # Until our first retraction, a float64 point may be only a float32 one that has been cast.
     working = torch.float32 if first else compute_dtype(dtype)
@@ -270,8 +273,14 @@ def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
         move = origin.transport(space, move)
     if step.plan.capturable and isinstance(origin, StiefelSpace):  # there will be no second try
         route = Route.NO_READ
+    first = Route.FAST if route is Route.SAFE else route
     try:
-        point, error = origin.retract(move, scale, Route.FAST if route is Route.SAFE else route)
+        # A captured step cannot reproject, so its retraction must take points from afar.
+        if space.mixed and isinstance(proposal.size, float) and not step.plan.capturable:
+            length = proposal.size * proposal.method.rule.longest
+            point, error = origin.retract_within(move, scale, first, length)
+        else:
+            point, error = origin.retract(move, scale, first)
         if route is Route.SAFE:
             point, error = _safely(origin, move, scale, point, error)
         # Our own retractions leave no drift to remove, but some of geoopt's do.

@@ -4,23 +4,27 @@ import math
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from rsto_torch._native.backend import BACKENDS
+from rsto_torch._precision import multiplies_bfloat16
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
-from rsto_torch.manifolds._validate import has_values
+from rsto_torch.manifolds.stiefel import StiefelSpace
 from rsto_torch.optim._chunks import counts
 from rsto_torch.optim._chunks.schema import Method, Ownership
 from rsto_torch.optim._chunks.shards import Shards
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
+from rsto_torch.optim._engine import turns
 
 if TYPE_CHECKING:
     from rsto_torch.optim._engine.plan import Plan
 
 # From so many entries on, stacking a parameter with others would only cost memory. A stack holds
 # at most 64 times as many.
-LARGE, _LARGE_ON_AN_ACCELERATOR = 2**16, 2**22
+LARGE, _LARGE_ON_AN_ACCELERATOR = 2**16, 2**23
+_LEAST_MIXED = 256  # the short side from which precision="auto" may choose bfloat16
 
 
 class Misfit(ValueError):
@@ -42,6 +46,8 @@ def stores(
     """The parts of a stack, each with its state, which may have just been ``loaded``."""
     owns = Ownership(method, plan.groups[stack.group], plan.learnt)
     members: dict[Hashable, list[int]] = {}
+    if _is_mixed(stack, method, plan.groups[stack.group]["precision"]):
+        stack.geometry = stack.geometry._replace(mixed=True)
     for index, parameter in enumerate(stack.params):
         entries = states.get(parameter, NO_ENTRIES)
         tensors, step = owns.tensors(entries), entries.get("step")
@@ -67,6 +73,17 @@ def stores(
         yield Store(part, states, owns, plan.capturable, strided).adopt(loaded)
 
 
+def _is_mixed(stack: Stack, method: Method, precision: str) -> bool:
+    """Whether the products that find these parameters' direction are to run in bfloat16."""
+    has_products = method.rule.approximate or issubclass(stack.geometry.space, StiefelSpace)
+    side = min(stack.whole.layout[1:3])
+    if stack.whole.dtype is not torch.float32 or not has_products or side < 2:
+        return False
+    if precision != "auto":
+        return precision == "mixed"
+    return method.rule.approximate and side >= _LEAST_MIXED and multiplies_bfloat16(stack.device)
+
+
 def _most_in(plan: "Plan", stack: Stack) -> int:
     first, form = stack.params[0], stack.form
     most = 64 * _large(first) // max(1, first.numel())
@@ -84,15 +101,19 @@ def _equip(plan: "Plan", stack: Stack, method: Method) -> None:
         return
     # The parameters must be the numbers at their addresses, with no subclass between.
     for data in stack.local([Tensor.detach(p) for p in stack.params]):
-        if type(data) is not Tensor or not has_values(data) or data.is_inference():
+        if type(data) is not Tensor or data.is_inference():
             return
     if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded):
         stack.use(BACKENDS[kind], method.takes_parts)
     special = method.estimator.paired or stack.penalty is not None or id(first) in plan.ties.tied
     if special or plan.curvatures or form.dtype is not form.storage_dtype or 0 in form.shape:
         return
-    if stack.flat and kind in ("cpu", "cuda") and getattr(stack, "entrywise", True):
+    if kind not in ("cpu", "cuda", "meta"):
+        return
+    if stack.flat and getattr(stack, "entrywise", True):
         stack.shortcut = "torch"
+    elif stack.geometry.mixed and not stack.sharded and turns.suits(stack, method):
+        stack.shortcut = "turns"
     elif stack.geometry.space is FixedNormSpace and stack.backend and is_large(first):
         slices: Any = stack.geometry.options
         length = math.prod(form.layout[axis] for axis in slices.axes if slices.shape is None)

@@ -29,6 +29,7 @@ SHARED = {
     "decoupled_weight_decay": False,
     "foreach": None,
     "fused": None,
+    "precision": "auto",
     "capturable": False,
     "differentiable": False,
 }
@@ -65,6 +66,7 @@ REQUIREMENTS: dict[str, Requirement] = {
         ("period", "stabilize"), _optional((lambda v: _whole(v) and v >= 1, "an integer from 1"))
     ),
     "capturable": FLAG,
+    "precision": one_of("auto", "full", "mixed"),
     "differentiable": one_of(False),
     "max_grad_norm": _optional((lambda v: v == math.inf or _POSITIVE[0](v), "a number above 0")),
     "restart_ratio": _optional(DECAY),

@@ -28,6 +28,14 @@ def is_priming() -> bool:
     return _frame("_init_optim_state") is not None
 
 
+def supply(key: str) -> None:
+    """Give each group of a flattened state, which is about to be loaded, a key that it may lack."""
+    frame = _frame("_load_optim_state_dict")
+    flat = {} if frame is None else frame.f_locals["state_dict"]
+    for path in [path for path in flat if path.startswith("param_groups.")]:
+        flat.setdefault(f"{path.rpartition('.')[0]}.{key}", {})
+
+
 def with_dropped_entries(saved: dict[str, Any], header: str) -> dict[str, Any]:
     """Complete a state that has been rebuilt from ``flatten_optimizer_state_dict=True``.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from rsto_torch.manifolds._space import Space
 from rsto_torch.optim._declarations import FRACTION, NON_NEGATIVE, Option
 from rsto_torch.optim.estimators.base import CORRECTION, Estimator, Options, Sample, State
+from rsto_torch.optim.estimators.momentum import Momentum
 
 
 class Spider(Estimator):
@@ -98,3 +99,13 @@ class OnePassMomentum(Estimator):
         if not correction:
             return estimate, {"residual": estimate}
         return estimate, {"residual": torch.sub(estimate, sample.riemannian, alpha=correction)}
+
+
+class SteadyMomentum(OnePassMomentum):
+    """`OnePassMomentum` whose memory is the option ``momentum``."""
+
+    takes = {"momentum": Momentum.takes["momentum"], "correction": CORRECTION}
+    needs, bounded = "entries", True
+
+    def memory(self, sample: Sample, options: Options) -> float:
+        return options["momentum"]

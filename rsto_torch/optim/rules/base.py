@@ -1,7 +1,8 @@
 """What a rule returns, and the plain rule."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -35,7 +36,16 @@ class Rule(Declared):
     watched: tuple[str, ...] = ()
     #: Whether a group may also have a ``prox``. Its weight must survive the rule's scaling.
     takes_penalty = True
+    #: Whether its direction is so rough that ``precision="auto"`` may find it in bfloat16.
+    approximate = False
+    #: A bound on the singular values of its direction, on orthonormal matrices.
+    longest = math.inf
     needs = "entries"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.approximate = vars(cls).get("approximate", False)
+        cls.longest = vars(cls).get("longest", math.inf)
 
     @property
     def normalizes(self) -> bool:

@@ -1,29 +1,43 @@
 """Muon's rule on a manifold: give every singular direction of the estimate the same length."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from rsto_torch._native.backend import BACKENDS
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._products import overlap, times
 from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.optim._declarations import BETAS
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, running_mean
 
 # Jordan et al.'s quintic. Five rounds take singular values above 0.002 to between 0.68 and 1.21.
-_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315
-_ITERATIONS = 5
+_QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
+# For bfloat16, a quintic for each round (Amsel et al., "The Polar Express").
+_EXPRESS = (
+    *((8.2051, -22.9019, 16.4607), (4.0664, -2.8612, 0.5184), (3.9096, -2.8234, 0.5250)),
+    *((3.2856, -2.4153, 0.4853), (2.2779, -1.6198, 0.3985)),
+)
+#: `polar_express` takes matrices whose norm is 1 over this, so that no rounding takes it above 1.
+MARGIN = 1.02
+# Two rounds on one Gram matrix amplify its rounding, and an eigenvalue that this has made negative
+# grows without bound. So each pair of rounds adds a ridge to it, and stops a little short.
+_RIDGES, _SHORTFALL = (0.002, 0.004), 1.05
 
 
-def orthogonalize(matrices: Tensor, split: Split = WHOLE) -> Tensor:
+def orthogonalize(matrices: Tensor, split: Split = WHOLE, mixed: bool = False) -> Tensor:
     """The approximate polar factor of each matrix, by Newton-Schulz iterations; zero for zero."""
     rows, columns = split.sides(matrices)
     if rows < columns:
-        return orthogonalize(matrices.mT, split.mT).mT
+        return orthogonalize(matrices.mT, split.mT, mixed).mT
     tiny = torch.finfo(matrices.dtype).tiny
     # Dividing by the largest entry first keeps the norm from overflow and underflow.
     x = matrices / split.largest(matrices.abs(), (1, 2)).clamp_min(tiny)
     x /= split.norm(torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True)).clamp_min(1)
+    if mixed:
+        return polar_express(x.div_(MARGIN).bfloat16(), split).to(matrices.dtype)
     if rows < 2 * columns:
         for _ in range(_ITERATIONS):
             x = torch.bmm(x, _polynomial(split.sum(torch.bmm(x.mH, x))))
@@ -38,9 +52,26 @@ def orthogonalize(matrices: Tensor, split: Split = WHOLE) -> Tensor:
     return torch.bmm(x, product)
 
 
-def _polynomial(gram: Tensor) -> Tensor:
-    result = torch.baddbmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
-    result.diagonal(0, 1, 2).add_(_LINEAR)
+def polar_express(x: Tensor, split: Split = WHOLE) -> Tensor:
+    """The iterations of `orthogonalize` that are stable in bfloat16. See `MARGIN`."""
+    rows, columns = split.sides(x)
+    if rows < columns:
+        return polar_express(x.mT, split.mT).mT
+    ridges = _RIDGES if rows >= 2 * columns else ()
+    for ridge, first, second in zip(ridges, _EXPRESS[::2], _EXPRESS[1::2], strict=False):
+        gram = split.sum(overlap(x, x))
+        gram.diagonal(0, 1, 2).add_(ridge)
+        factor = _polynomial(gram, first)
+        gram = torch.bmm(torch.bmm(factor.mT, gram), factor)
+        x = times(x, torch.bmm(factor, _polynomial(gram, [c / _SHORTFALL for c in second])))
+    for quintic in _EXPRESS[2 * len(ridges) :]:
+        x = times(x, _polynomial(split.sum(overlap(x, x)), quintic))
+    return x
+
+
+def _polynomial(gram: Tensor, quintic: Sequence[float] = _QUINTIC) -> Tensor:
+    result = torch.baddbmm(gram, gram, gram, beta=quintic[1], alpha=quintic[2])
+    result.diagonal(0, 1, 2).add_(quintic[0])
     return result
 
 
@@ -48,6 +79,7 @@ class Orthogonal(Rule):
     """The tangent part of the estimate's approximate polar factor."""
 
     needs, bounded, takes_penalty = "gram", True, False
+    approximate, longest = True, 1.25
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
@@ -55,9 +87,9 @@ class Orthogonal(Rule):
         space, factor = sample.space, None
         if space.fused:
             backend = BACKENDS[estimate.device.type]
-            factor = backend.orthogonalize(estimate, (_LINEAR, _CUBIC, _QUINTIC), _ITERATIONS)
+            factor = backend.orthogonalize(estimate, _QUINTIC, _ITERATIONS)
         if factor is None:
-            factor = orthogonalize(estimate, space.split)
+            factor = orthogonalize(estimate, space.split, space.mixed)
         return Direction(space.project(factor)), {}
 
 
@@ -65,6 +97,7 @@ class Turning(Orthogonal):
     """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
 
     needs, bounded = "gram", True
+    approximate, longest = True, Orthogonal.longest
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
@@ -82,6 +115,7 @@ class Muon(Turning):
     takes = {"betas": BETAS}
     carried = ("exp_avg",)
     needs, bounded = "gram", True
+    approximate, longest = True, Orthogonal.longest
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options

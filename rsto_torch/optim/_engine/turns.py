@@ -1,0 +1,226 @@
+"""A network's recommended step in mixed precision: a bounded move that reads each entry seldom.
+
+With products in bfloat16, passes over memory are half of a step. So this projects once, and
+leaves in the residual a normal part, which the next projection removes. The general step, which
+``fused=False`` selects, is the reference.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, polish
+from rsto_torch.manifolds._products import times
+from rsto_torch.manifolds._validate import SLACK
+from rsto_torch.manifolds.stiefel import StiefelSpace, probe
+from rsto_torch.optim._chunks.base import Whole
+from rsto_torch.optim._chunks.schema import Method
+from rsto_torch.optim._chunks.stack import Stack, Write
+from rsto_torch.optim._engine.bounded import LARGEST_OPTION, size_error
+from rsto_torch.optim._engine.propose import estimated, noise_of
+from rsto_torch.optim._groups.checks import Group
+from rsto_torch.optim._hosts import internals
+from rsto_torch.optim.estimators import OnePassMomentum, Sample
+from rsto_torch.optim.estimators.recursive import SteadyMomentum
+from rsto_torch.optim.rules.orthogonal import MARGIN, Muon, Turning, polar_express
+
+if TYPE_CHECKING:
+    from rsto_torch.optim._engine.step import Step
+
+_KEY = "residual"
+_SHORTEST = 1e-15  # below this norm, the squares of an estimate may have underflowed
+_CHUNKS = 4  # in one move on an accelerator, since it holds a quarter as many copies of each
+# Rounding would swallow a shrinking by less than its own size, and a radius would creep. So a
+# matrix on a sphere first grows by this factor.
+_SWELL = 1 + 2**-10
+
+
+def suits(stack: Stack, method: Method) -> bool:
+    """Whether `Turns` computes exactly these classes' equations."""
+    space, options = stack.geometry.space, stack.geometry.options
+    known = type(method.estimator) in (OnePassMomentum, SteadyMomentum)
+    if not known or type(method.rule) not in (Turning, Muon) or stack.form.layout.batch != 1:
+        return False
+    if issubclass(space, StiefelSpace):
+        return space.polishes(options, 0) and options[1] == "projection"
+    return space is FixedNormSpace and options.axes == (1, 2) and options.shape is None
+
+
+def join(moves: dict[Any, list["Turns"]], step: "Step", chunk: Whole, method: Method) -> bool:
+    """Add a chunk to a move of its like, if its options and its tensors allow that."""
+    stack, store, group = chunk.stack, chunk.store, step.plan.groups[chunk.stack.group]
+    size = step.optimizer._step_size(stack.geometry, store.counts.value, group)
+    if size * method.rule.longest > SHORT_MOVES[1] or group["correction"] > LARGEST_OPTION:
+        return False
+    if type(method.rule) is Muon and group["betas"][0]:
+        return False
+    if group["max_grad_norm"] is not None and not step.plan.chunk_bytes:
+        return False  # the norm would be taken of the held proposals alone
+    state = store.columns[_KEY].tensors if _KEY in store.columns else []
+    for tensor in (*stack.params, *stack.grads(), *state):
+        dense = tensor is not None and tensor.layout is torch.strided and tensor.is_contiguous()
+        if not (dense and tensor.dtype is torch.float32 and tensor.shape == stack.form.shape):
+            return False
+    kind = stack.group, stack.geometry, stack.form.shape, stack.device, store.history
+    like, own = moves.setdefault(kind, []), 4 * len(stack.params) * math.prod(stack.form.shape)
+    room = 0 if stack.device.type == "cpu" else _CHUNKS * step.plan.chunk_bytes
+    if not like or like[-1].largest + own > room:
+        move = _OnSpheres if stack.geometry.space is FixedNormSpace else _Orthonormal
+        like.append(move(stack, method, group, size))
+    like[-1].chunks.append(chunk)
+    like[-1].largest += own
+    return True
+
+
+def _norms(matrices: list[Tensor]) -> Tensor:
+    """To far below the rounding of float32, so that a radius that nothing remembers stays."""
+    rows = matrices[0].new_empty(len(matrices), len(matrices[0]))
+    for matrix, row in zip(matrices, rows, strict=True):
+        torch.linalg.vector_norm(matrix, dim=1, out=row)
+    return torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=torch.float64)
+
+
+def _combine(beta: float, first: Tensor, weight: Tensor, second: Tensor, out: Tensor) -> None:
+    """``beta * first + weight * second`` in one pass, for a tensor that holds one weight."""
+    torch.addr(first.view(1, -1), weight, second.view(-1), beta=beta, out=out.view(1, -1))
+
+
+class Turns:
+    """Chunks of one group, geometry, shape and history. See `Bounded`.
+
+    Weight decay is left out, as it is normal. So is clipping, which changes no polar factor.
+    """
+
+    def __init__(self, stack: Stack, method: Method, group: Group, size: float) -> None:
+        self.pieces = self.chunks = list[Whole]()
+        self._stack, self._method, self._group, self._size = stack, method, group, size
+        self.largest = 0
+
+    def _matrices(self, lists: Iterable[list[Tensor]]) -> list[Tensor]:
+        shape = self._stack.form.layout[1:3]
+        return [Tensor.detach(tensor).view(shape) for tensors in lists for tensor in tensors]
+
+    def _points(self) -> list[Tensor]:
+        return self._matrices(chunk.stack.params for chunk in self.chunks)
+
+    def check(self, step: "Step") -> list[Any]:
+        tensors = [gradient for chunk in self.chunks for gradient in chunk.stack.grads()]
+        for store in (chunk.store for chunk in self.chunks):
+            if store.checked is None and _KEY in store.columns:
+                tensors += store.columns[_KEY].tensors
+        return [size_error(tensors, self._stack.backend is not None), self._fault(self._points())]
+
+    def reserve(self, step: "Step") -> None:
+        for chunk in self.chunks:
+            if _KEY not in chunk.store.columns:
+                chunk.store.allocate(_KEY, chunk.form.full)
+
+    def write(self, step: "Step", good: Any) -> None:
+        seen = estimated(step, self.chunks) if step.observers else []
+        step.write(self._staged())
+        for chunk in self.chunks:
+            chunk.store.checked = list(map(internals.version, chunk.stack.params))
+        for proposal in seen:
+            proposal.point = proposal.stack.gather(proposal.stack.params, own=False)
+        step.show(seen)
+
+    def _staged(self) -> list[Write]:
+        group, stores, points = self._group, [chunk.store for chunk in self.chunks], self._points()
+        gradients = self._matrices(chunk.stack.grads() for chunk in self.chunks)
+        residuals = self._matrices((s.columns.get(_KEY) or s.pending[_KEY]).tensors for s in stores)
+        space, estimator = self._stack.geometry.at(points[0]), self._method.estimator
+        assert isinstance(estimator, OnePassMomentum)
+        memory = estimator.memory(Sample(space, gradients[0], stores[0].counts.value + 1), group)
+        memory = float(memory) if _KEY in stores[0].columns else 0.0
+        sign, correction = -1 if group["maximize"] else 1, float(group["correction"])
+
+        estimates = points[0].new_empty(len(points), *points[0].shape)
+        weight = estimates.new_full((1,), sign * (1 - memory * (1 - correction)))
+        for residual, gradient, estimate in zip(residuals, gradients, estimates, strict=True):
+            _combine(memory, residual, weight, gradient, out=estimate)
+        noise = self._project(points, estimates)
+        norms = torch.linalg.vector_norm(torch.linalg.vector_norm(estimates, dim=2), dim=1)
+        kept = torch.ge(norms, noise, out=noise)
+        scales = (kept / norms.clamp_min_(_SHORTEST).mul_(MARGIN)).view(-1, 1, 1)
+        rounded = torch.empty_like(estimates, dtype=torch.bfloat16)
+        writes = self._moves(points, polar_express(torch.mul(estimates, scales, out=rounded)))
+        for parts in zip(gradients, kept[:, None], estimates, residuals, strict=True):
+            writes.append(partial(_combine, -sign * correction, *parts))
+        return writes + [write for store in stores for write in store.close(True)]
+
+    def _fault(self, points: list[Tensor]) -> Tensor:
+        """Errors that are below 1 unless a point has been moved off its manifold."""
+        raise NotImplementedError
+
+    def _project(self, points: list[Tensor], vectors: Tensor) -> Tensor:
+        """Remove the normal parts in place. Returns the norm of what rounding may have left."""
+        raise NotImplementedError
+
+    def _moves(self, points: list[Tensor], factors: Tensor) -> list[Write]:
+        """Prepare to move against these polar factors."""
+        raise NotImplementedError
+
+
+class _OnSpheres(Turns):
+    """Each matrix keeps its Frobenius norm."""
+
+    _radii: Any = None
+
+    def _fault(self, points: list[Tensor]) -> Tensor:
+        self._radii, radius = _norms(points), self._stack.geometry.options.radius
+        low, high = map(math.log, (1e-10, 1e10) if radius is None else (0.99 * radius, 2 * radius))
+        return self._radii.log().sub_((high + low) / 2).abs_().div_((high - low) / 2)
+
+    def _project(self, points: list[Tensor], vectors: Tensor) -> Tensor:
+        self._radii = _norms(points) if self._radii is None else self._radii
+        radii, dots = self._radii.float().flatten(), vectors.new_empty(len(points))
+        for point, vector, dot in zip(points, vectors, dots, strict=True):
+            torch.dot(point.view(-1), vector.view(-1), out=dot)
+        lengths = dots.div_(radii)
+        for point, vector, share in zip(points, vectors, lengths / radii, strict=True):
+            vector.addcmul_(point, share, value=-1)
+        return lengths.abs_().mul_(1e-4)
+
+    def _moves(self, points: list[Tensor], factors: Tensor) -> list[Write]:
+        return [partial(self._turn, points, factors)] if self._size else []
+
+    def _turn(self, points: list[Tensor], factors: Tensor) -> None:
+        weights = (self._radii * (-_SWELL * self._size / min(points[0].shape) ** 0.5)).float()
+        for point, weight, factor in zip(points, weights, factors, strict=True):
+            _combine(_SWELL, point, weight, factor, out=point)
+        wanted = self._stack.geometry.options.radius or self._radii
+        for point, share in zip(points, (wanted / _norms(points)).sub_(1).float(), strict=True):
+            point.addcmul_(point, share)
+
+
+class _Orthonormal(Turns):
+    """Each matrix keeps orthonormal columns, or rows."""
+
+    def _fault(self, points: list[Tensor]) -> Tensor:
+        return probe(list(map(self._stack.form.layout.orient, points))) / SLACK
+
+    def _project(self, points: list[Tensor], vectors: Tensor) -> Tensor:
+        orient = self._stack.form.layout.orient
+        rounded = torch.empty_like(vectors, dtype=torch.bfloat16)
+        internals.copy_each(rounded.unbind(), points)
+        self._space: Any = self._stack.geometry._replace(mixed=False).at(orient(rounded))
+        small, factor = self._space.normal_part(orient(vectors).bfloat16())
+        orient(vectors).sub_(times(self._space.point, small), alpha=factor)
+        lengths = torch.linalg.vector_norm(small, dim=(1, 2), dtype=torch.float32)
+        return lengths.mul_(factor * noise_of(torch.bfloat16, False))
+
+    def _moves(self, points: list[Tensor], factors: Tensor) -> list[Write]:
+        orient = self._stack.form.layout.orient
+        factors, self._space = orient(self._space.project(orient(factors))), None
+        ends = torch.empty_like(factors, dtype=torch.float32)
+        for index, point in enumerate(points):
+            torch.add(point, factors[index], alpha=-self._size, out=ends[index])
+        del factors
+        changes = orient(polish(orient(ends), self._size * self._method.rule.longest)[0])
+        parts = zip(ends, changes, points, strict=True)
+        return [partial(torch.add, end, change, out=point) for end, change, point in parts]
