@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+DEVICE ?= cuda
 BIN := $(VENV)/bin
 SOURCES := $(wildcard rsto_torch/_native/src/*.cpp)
 HEADERS := $(wildcard rsto_torch/_native/src/*.h)
@@ -8,7 +9,7 @@ OBJECTS := $(SOURCES:rsto_torch/_native/src/%.cpp=build/objects/%.o)
 SANITIZED := build/sanitized
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: kernels test test-all demo lint types style docs sanitize objects
+.PHONY: kernels test test-all demo gpu lint types style docs sanitize objects
 
 # Every install below compiles the kernels too, and does so again when their source changes.
 kernels: $(VENV)/.demo
@@ -21,6 +22,10 @@ test-all: $(VENV)/.dev
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo $(if $(DATA),--data "$(DATA)")
+
+# One report of the tests, a captured step and the step benchmark. DEVICE=cpu needs no GPU.
+gpu: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gpu --device $(DEVICE) $(ARGS)
 
 lint: types style
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import torch
 
+from benchmarks.harness.machine import describe
 from benchmarks.harness.tables import show
 from benchmarks.speed import counts, matrices, memory, models, steppers
 
@@ -41,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments.shapes = matrices.QUICK if arguments.quick else matrices.SHAPES
     arguments.rounds = 1 if arguments.quick else arguments.rounds
     torch.set_num_threads(arguments.threads)
+    print(f"{describe(arguments.device)}, threads: {arguments.threads}")
     if not steppers.HAS_POGO:
         print("POGO is left out, so the speed-ups may be too high: pip install pogo-torch")
     for name in arguments.tables:

@@ -2,15 +2,13 @@
 
 import argparse
 import hashlib
-import platform
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 
 from benchmarks.data import DataError
-from benchmarks.harness import store
+from benchmarks.harness import machine, store
 from benchmarks.networks import tables
 from benchmarks.networks.methods import METHODS, methods_of
 from benchmarks.networks.study import Study
@@ -38,13 +36,6 @@ def _parser() -> argparse.ArgumentParser:
         "--out use its result",
     )
     return parser
-
-
-def _hardware(device: str) -> str:
-    info = Path("/proc/cpuinfo")
-    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    processor = found[1] if found else platform.machine()
-    return f"{processor}, one thread, device {device}, torch {torch.__version__}"
 
 
 def _fits(name: str, task: str) -> bool:
@@ -105,7 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         study.compare(methods, range(options.seed, options.seed + count))
     if options.time or not results.records.get("seconds", {}).keys() >= set(methods):
         study.time(methods, rounds=1 if options.quick else 7)
-        results.put("hardware", _hardware(options.device))
+        results.put("hardware", f"{machine.describe(torch.device(options.device))}, one thread")
     print(f"\n{tables.section(options.task, results.records)}\n\nWritten to {results.path}")
 
 

@@ -25,7 +25,8 @@ def load(folder: Path) -> dict[str, tables.Results]:
 
 def filled(page: str, every: dict[str, tables.Results]) -> str:
     """The page, with new tables between its markers."""
-    for summary in (tables.overview, tables.catch_up, tables.robustness, tables.lengths):
+    summaries = tables.overview, tables.catch_up, tables.robustness, tables.precisions
+    for summary in (*summaries, tables.lengths):
         page = fill(page, summary.__name__, summary(every))
     for name in TASKS:
         content = tables.section(name, every[name]) if name in every else "Not measured."

@@ -37,7 +37,16 @@ STARTS = {
     ("sparse", "prox"): (0.01, 0.003),
 }
 
+PRECISIONS = ("full", "mixed")
+
 Record = dict[str, Any]
+
+
+def lead(task: str) -> tuple[str, Settings]:
+    """The method, and its variant, that runs in both precisions on a task."""
+    if task == "sparse":
+        return "RProxSPB", sparse.VARIANTS["RProxSPB"][1]
+    return "muon" if task == "small" else "one-pass", {}
 
 
 def describe(settings: Settings) -> str:
@@ -108,6 +117,9 @@ class Study:
 
     def compare(self, methods: Sequence[str], seeds: Sequence[int]) -> None:
         """Every method at full length; then the questions that depend on those results."""
+        method, variant = lead(self.name)
+        for precision in PRECISIONS if method in methods else ():
+            self.runs(method, seeds, **variant, precision=precision)
         if self.name == "sparse":
             for method in methods:
                 for variant in sparse.VARIANTS[method]:

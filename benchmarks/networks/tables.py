@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks.harness.tables import mean_and_spread, table, verdict
 from benchmarks.networks.methods import METHODS, OFF_DEFAULT
-from benchmarks.networks.study import LENGTHS, Record, describe, mean_validation
+from benchmarks.networks.study import LENGTHS, PRECISIONS, Record, describe, lead, mean_validation
 from benchmarks.networks.tasks import HELD_OUT
 
 Results = dict[str, Any]  # one task's file
@@ -90,6 +90,19 @@ def robustness(every: dict[str, Results]) -> str:
     return table(rows)
 
 
+def precisions(every: dict[str, Results]) -> str:
+    """One method of ours on each task, in full and in mixed precision."""
+    rows: list[Row] = [["task", "method", *PRECISIONS, "mixed", "distances"]]
+    for task, results in every.items():
+        method, variant = lead(task)
+        full, mixed = both = [runs(results, method, **variant, precision=p) for p in PRECISIONS]
+        if full and mixed:
+            distances = "; ".join(f"{max(r['distance'] for r in found):.0e}" for found in both)
+            cells = *(_cell(results, found) for found in both), verdict(_tests(mixed), _tests(full))
+            rows.append([task, METHODS[method].label, *cells, distances])
+    return table(rows)
+
+
 def lengths(every: dict[str, Results]) -> str:
     """What the best peer gains on validation data from a schedule of twice the length."""
     rows: list[Row] = [
@@ -122,7 +135,7 @@ def sweeps(results: Results) -> Iterator[tuple[str, dict[str, Any], list[Record]
     """Each method's runs with a penalty, by their variant."""
     for method in METHODS:
         found = [r["variant"] for k, r in results.items() if k.startswith(f"run / {method} / ")]
-        variants = {describe(variant): variant for variant in found if "mu" in variant}.values()
+        variants = {describe(v): v for v in found if "mu" in v and "precision" not in v}.values()
         for variant in sorted(variants, key=lambda v: (v.get("scale", 0), v["penalty"], v["mu"])):
             if chosen := runs(results, method, **variant):
                 yield method, variant, chosen

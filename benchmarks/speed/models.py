@@ -142,7 +142,7 @@ def wide(arguments: argparse.Namespace) -> Iterator[Row]:
     yield ["width", *builds]
     for width in [8] if arguments.quick else [128, 256, 512, 768]:
         runs = {name: _blocks(width, build, arguments.device) for name, build in builds.items()}
-        muon, *others = race(runs, arguments).values()
+        muon, *others = race(runs, arguments, patience=5).values()
         yield [width, f"{muon / 1e3:.1f}", *(f"{time / muon:.2f}" for time in others)]
 
 

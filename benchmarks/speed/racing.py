@@ -15,12 +15,14 @@ PATIENCE = 1.0  # seconds after which a slow method, once timed three times, sit
 Row = list[Any]
 
 
-def race(methods: dict[str, Stepper], arguments: argparse.Namespace) -> dict[str, float]:
+def race(
+    methods: dict[str, Stepper], arguments: argparse.Namespace, patience: float = PATIENCE
+) -> dict[str, float]:
     """Each method's median microseconds a step, without its closures."""
     times: dict[str, list[float]] = {name: [] for name in methods}
     for number in range(arguments.rounds + 1):
         for name, stepper in methods.items():
-            if number > 3 and sum(times[name]) > PATIENCE:
+            if number > 3 and sum(times[name]) > patience:
                 continue
             stepper.excluded, steps, start = 0.0, 0, now(arguments.device)
             # The first turn, which is not counted, must get past the first two-gradient step.

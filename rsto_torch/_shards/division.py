@@ -66,7 +66,7 @@ class Division:
             return True
         if not self._is(GeooptSpace):
             return not any(self.axes)
-        manifold = self.geometry.options[0]  # type: ignore[index]
+        manifold = self.geometry.options[0]
         # A tensor of the manifold's own, such as a curvature, might have an entry for each point.
         uniform = all(t.numel() == 1 for t in (*manifold.parameters(), *manifold.buffers()))
         return uniform and all(cut.dim < len(self.shape) - manifold.ndim for cut in self.cuts)
@@ -94,10 +94,10 @@ class Division:
         groups = [[group for group, axis in pairs if axis == a] for a in range(3)]
         crossing = []
         if self._is(GeooptSpace):
-            geometry = geometry._replace(options=(options[0], shape))  # type: ignore[index]
+            geometry = geometry._replace(options=(options[0], shape))
         elif self._is(FixedNormSpace):
             crossing = [cut.group for cut in self.cuts if self.crosses(cut)]
-            geometry = geometry._replace(options=options._replace(shape=options.shape and shape))  # type: ignore[attr-defined]
+            geometry = geometry._replace(options=options._replace(shape=options.shape and shape))
         return self._twin(geometry, self.by_rows, groups, crossing)
 
     def of_whole(self) -> Geometry:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._linalg import anywhere, eye_like, in_double
-from rsto_torch.manifolds._products import overlap, times
+from rsto_torch.manifolds._products import gram_of, overlap, times
 from rsto_torch.manifolds._space import Move, Route, nonfinite
 from rsto_torch.manifolds._split import WHOLE, Split
 
@@ -12,7 +12,7 @@ from rsto_torch.manifolds._split import WHOLE, Split
 # these bounds the point was off the manifold, or one pass would amplify rounding by over 4 times.
 _LEAST_PIVOT, _LONGEST_COLUMN = 0.98, 4.0
 #: The largest singular value of a tangent move that one round of `polish`, and two, can take.
-SHORT_MOVES = (0.025, 0.3)
+SHORT_MOVES = (0.02, 0.3)
 
 
 def shortened(vector: Tensor, scale: float, split: Split = WHOLE) -> Tensor:
@@ -54,7 +54,7 @@ def polish(y: Tensor, length: float, split: Split = WHOLE) -> tuple[Tensor, Tens
     """
     if length > SHORT_MOVES[0]:
         y.add_(polish(y, 0, split)[0])
-    excess = split.sum(overlap(y, y))
+    excess = split.sum(gram_of(y))
     excess.diagonal(0, 1, 2).sub_(1)
     excess = excess.bfloat16()
     series = torch.baddbmm(excess, excess, excess, beta=-1 / 2, alpha=3 / 8)

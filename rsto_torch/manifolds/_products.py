@@ -31,6 +31,14 @@ def overlap(x: Tensor, other: Tensor) -> Tensor:
     return blocks.view(count, fold, columns, fold, columns).diagonal(0, 1, 3).sum(3)
 
 
+def gram_of(x: Tensor) -> Tensor:
+    """``x.mT @ x`` from three of its four blocks, which saves a quarter on a large real matrix."""
+    left, right = x.tensor_split(2, 2)
+    upper = torch.bmm(left.mT, x)
+    lower = torch.cat([upper[:, :, left.shape[2] :].mT, torch.bmm(right.mT, right)], 2)
+    return torch.cat([upper, lower], 1)
+
+
 def times(x: Tensor, small: Tensor) -> Tensor:
     """``x @ small``."""
     if not x.is_contiguous():

@@ -221,7 +221,7 @@ def _for_layer(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> A
         return manifold
     geometry = geometry_of(manifold, weight.shape)
     if geometry.space.kind == "stiefel":
-        return Stiefel(geometry.options[0])._flattened(weight.ndim)  # type: ignore[index]
+        return Stiefel(geometry.options[0])._flattened(weight.ndim)
     raise ValueError(
         f"{manifold!r} would constrain the last dimensions of a convolution's weight, not its "
         f"out × (in·kh·kw) matrix. Use rsto.Stiefel(), rsto.Grassmann() or rsto.Sphere({filters})."

@@ -46,7 +46,7 @@ class Stack:
         shard_groups: The process groups over which its entries are divided.
         replica_groups: Those over which its gradients must be averaged.
         portion: How many parameters one process would stack, if sharing collectives joins more.
-        shortcut: "torch", "turns" or "spans", if it may be stepped in place where its method allows.
+        shortcut: "torch", "turns" or "spans", if its method may let it be stepped in place.
         kind: Equal for two stacks that only their states keep apart.
     """
 

@@ -125,6 +125,6 @@ class Streamed:
         proposal = propose(step, piece, Route.SAFE if looks else Route.NO_READ)
         if not looks and isinstance(space := proposal.space, MatrixSpace):
             # Only a singular matrix, written through ``.data`` and not moved at all, needs this.
-            finite = proposal.point.sum((1, 2), keepdim=True).abs_() < math.inf
+            finite = proposal.point.sum((1, 2), keepdim=True).abs() < math.inf
             proposal.point = torch.where(finite, proposal.point, space.point)
         step.write(writes.of_proposal(step, proposal, good), [proposal])

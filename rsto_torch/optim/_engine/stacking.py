@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # From so many entries on, stacking a parameter with others would only cost memory. A stack holds
 # at most 64 times as many.
 LARGE, _LARGE_ON_AN_ACCELERATOR = 2**16, 2**23
-_LEAST_MIXED = 256  # the short side from which precision="auto" may choose bfloat16
+_LEAST_MIXED = 128  # the short side from which precision="auto" may choose bfloat16
 
 
 class Misfit(ValueError):

@@ -85,6 +85,10 @@ def _norms(matrices: list[Tensor]) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=torch.float64)
 
 
+def _rounded(vectors: Tensor, scales: Tensor) -> Tensor:
+    return torch.mul(vectors, scales, out=torch.empty_like(vectors, dtype=torch.bfloat16))
+
+
 def _combine(beta: float, first: Tensor, weight: Tensor, second: Tensor, out: Tensor) -> None:
     """``beta * first + weight * second`` in one pass, for a tensor that holds one weight."""
     torch.addr(first.view(1, -1), weight, second.view(-1), beta=beta, out=out.view(1, -1))
@@ -147,8 +151,7 @@ class Turns:
         norms = torch.linalg.vector_norm(torch.linalg.vector_norm(estimates, dim=2), dim=1)
         kept = torch.ge(norms, noise, out=noise)
         scales = (kept / norms.clamp_min_(_SHORTEST).mul_(MARGIN)).view(-1, 1, 1)
-        rounded = torch.empty_like(estimates, dtype=torch.bfloat16)
-        writes = self._moves(points, polar_express(torch.mul(estimates, scales, out=rounded)))
+        writes = self._moves(points, polar_express(_rounded(estimates, scales)))
         for parts in zip(gradients, kept[:, None], estimates, residuals, strict=True):
             writes.append(partial(_combine, -sign * correction, *parts))
         return writes + [write for store in stores for write in store.close(True)]
@@ -201,6 +204,8 @@ class _OnSpheres(Turns):
 class _Orthonormal(Turns):
     """Each matrix keeps orthonormal columns, or rows."""
 
+    _space: Any = None  # at the points in bfloat16
+
     def _fault(self, points: list[Tensor]) -> Tensor:
         return probe(list(map(self._stack.form.layout.orient, points))) / SLACK
 
@@ -208,7 +213,7 @@ class _Orthonormal(Turns):
         orient = self._stack.form.layout.orient
         rounded = torch.empty_like(vectors, dtype=torch.bfloat16)
         internals.copy_each(rounded.unbind(), points)
-        self._space: Any = self._stack.geometry._replace(mixed=False).at(orient(rounded))
+        self._space = self._stack.geometry._replace(mixed=False).at(orient(rounded))
         small, factor = self._space.normal_part(orient(vectors).bfloat16())
         orient(vectors).sub_(times(self._space.point, small), alpha=factor)
         lengths = torch.linalg.vector_norm(small, dim=(1, 2), dtype=torch.float32)

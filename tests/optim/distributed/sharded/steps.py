@@ -93,6 +93,17 @@ def other_dtypes():
         assert (torch.linalg.svdvals(master) - 1).abs().max() < 1e-5
 
 
+@check([3], "RiemannianMuon", "RSVRG")
+def mixed_precision(name):
+    kinds = only("tall", "short", "wide", "square", "batch", "rows", "all", "plain")
+    kinds |= {"long": ((24, 6), rsto.Stiefel(), 0), "long sphere": ((24, 6), rsto.Sphere(None), 0)}
+    run = compare(name, kinds, steps=3, dtype=torch.float32, tolerance=6e-3, precision="mixed")
+    full = Run(name, kinds, dtype=torch.float32, precision="full").train(3)
+    long = run.model.long.full_tensor()
+    assert_same(long.T @ long, torch.eye(6), 1e-6)
+    assert not torch.equal(long, full.model.long.full_tensor())
+
+
 @check([3], "raise", "ignore")
 def long_moves(on_nonfinite):
     kinds = only("tall", "tall too", "short", "square", "batch", "columns", "polar", "outer")
