@@ -1,9 +1,9 @@
 """Variance-reduced and proximal Riemannian optimizers for PyTorch."""
 
-from rsto_torch import _safe_globals, nn, problems  # noqa: F401
-from rsto_torch.manifolds import SPD, Grassmann, Rotation, Sphere, Stiefel
+from rsto_torch import _safe_globals, callbacks, nn, problems  # noqa: F401
+from rsto_torch.manifolds import SPD, Blocks, Grassmann, Rotation, Sphere, Stiefel
 from rsto_torch.monitor import TensorBoardMonitor
-from rsto_torch.nn import constrain, constraints, reproject
+from rsto_torch.nn import constrain, constrain_hidden, constraints, reproject
 from rsto_torch.optim import (
     RASA,
     RSGD,
@@ -40,6 +40,7 @@ __all__ = [
     "RSRM",
     "RSVRG",
     "SPD",
+    "Blocks",
     "Grassmann",
     "GrassmannParameter",
     "ManifoldParameter",
@@ -59,7 +60,9 @@ __all__ = [
     "Stiefel",
     "StiefelParameter",
     "TensorBoardMonitor",
+    "callbacks",
     "constrain",
+    "constrain_hidden",
     "constraints",
     "full_pass",
     "minimize",

@@ -190,6 +190,26 @@ def _watch_holder(module: torch.nn.Module, name: str, parameter: Any) -> None:
 torch.nn.modules.module.register_module_parameter_registration_hook(_watch_holder)
 
 
+def _report_replacement(module: torch.nn.Module, name: str, new: Any) -> None:
+    """Warn if a layer gives way to one that has a plain weight in its constrained one's place."""
+    if torch.compiler.is_compiling() or new is None:
+        return
+    slots = getattr(vars(module).get("_modules", {}).get(name), "_parameters", None)
+    for key, old in slots.items() if isinstance(slots, Slots) else ():
+        heir = getattr(new, "_parameters", {}).get(key)
+        plain = type(heir) is torch.nn.Parameter and is_constrained(old)
+        if plain and not any(p is old for p in new.parameters()):
+            warnings.warn(
+                f"{type(module).__name__}.{name} has been replaced by a new {type(new).__name__}, so "
+                f"its {key} is no longer on the {old.manifold}. If it should be, call "
+                "rsto.constrain on it again, before building the optimizer.",
+                stacklevel=3,
+            )
+
+
+torch.nn.modules.module.register_module_module_registration_hook(_report_replacement)
+
+
 def recover(parameters: Iterable[Any]) -> dict[Tensor, Origin]:
     """Those parameters that have taken the place of a manifold parameter, and have no geometry.
 

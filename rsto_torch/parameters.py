@@ -174,7 +174,7 @@ class SphereParameter(_NamedParameter):
         cls,
         data: Tensor,
         dim: int | Sequence[int] | None = -1,
-        radius: float | None = 1.0,
+        radius: float | str | None = 1.0,
         project: bool = False,
         *,
         requires_grad: bool = True,

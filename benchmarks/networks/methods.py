@@ -12,12 +12,16 @@ from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
 import rsto_torch as rsto
-from benchmarks.networks.task import Frame, holders
+from benchmarks.networks.task import Frame, Hidden, holders
+from benchmarks.networks.tasks import ORDINARY
 from rsto_torch._geoopt import geoopt
-from rsto_torch.optim._networks import default_steps
+from rsto_torch._precision import multiplies_bfloat16
+from rsto_torch.optim._network_steps import default_steps
 
 #: Ours also run at a third and at three times their default steps, on a part of the length.
 OFF_DEFAULT = ({"scale": 1 / 3, "length": 0.25}, {"scale": 3.0, "length": 0.5})
+
+_BETAS = (0.9, 0.99)  # nanoGPT's
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,12 @@ class Method:
     #: "peer", "unconstrained", "ours" (which is never tuned), or "extra" (run on request only).
     role: str
     #: Where the search begins: the step of the constrained weights, and that of the others.
-    start: tuple[float, float] | None = None
+    #: It may go on with the weight decay, and 1 minus the momentum.
+    start: tuple[float, ...] | None = None
     #: Batch gradients a step.
     passes: int = 1
     refreshes: bool = False
+    takes_length: bool = False
 
 
 def groups(model: nn.Module, lr: float, adam_lr: float) -> list[dict[str, Any]]:
@@ -61,6 +67,12 @@ def _geoopt(name: str, model: nn.Module, lr: float, adam_lr: float, **options: A
 
 def _adamw(model: nn.Module, lr: float, adam_lr: float) -> Optimizer:
     return torch.optim.AdamW(groups(model, lr, adam_lr), fused=True)
+
+
+def _adamw_in_full(model: nn.Module, decay: float, forgetting: float, **steps: float) -> Optimizer:
+    held, others = groups(model, **steps)
+    held.update(weight_decay=decay, betas=(1 - forgetting, _BETAS[1]))
+    return torch.optim.AdamW([held, others], betas=_BETAS, weight_decay=0.0, fused=True)
 
 
 def _parametrized(model: nn.Module, **steps: float) -> Optimizer:
@@ -98,14 +110,17 @@ class _KeepsFloat32(TorchFunctionMode):
 class MuonAndAdamW(Optimizer):
     """torch's Muon on the weights that others constrain, and AdamW on the rest."""
 
-    def __init__(self, model: nn.Module, lr: float, adam_lr: float) -> None:
+    def __init__(self, model: nn.Module, lr: float, adam_lr: float, **tuned: float) -> None:
         held, others = groups(model, lr, adam_lr)
+        if tuned:
+            held.update(weight_decay=tuned["decay"], momentum=1 - tuned["forgetting"])
+            others.update(weight_decay=0.0, betas=_BETAS)
         self._parts = torch.optim.Muon([held]), torch.optim.AdamW([others], fused=True)
         super().__init__([held, others], {})  # the same dicts, so a schedule reaches both
 
     def step(self, closure: Callable[[], Tensor]) -> Tensor:
         loss = closure()
-        with _KeepsFloat32() if loss.is_cpu else contextlib.nullcontext():
+        with contextlib.nullcontext() if multiplies_bfloat16(loss.device) else _KeepsFloat32():
             self._parts[0].step()
         self._parts[1].step()
         return loss
@@ -115,6 +130,17 @@ def _for_model(kind: Any, model: nn.Module, scale: float = 1, **options: Any) ->
     steps = zip(("lr", "adam_lr"), default_steps(constrained(model), finetune=False), strict=True)
     scaled = {key: scale * step for key, step in steps} if scale != 1 else {}
     return kind.for_model(model, **scaled, **options)
+
+
+def _hidden(kind: Any, model: nn.Module, scale: float = 1, **options: Any) -> Optimizer:
+    """``constrain_hidden`` and ``total_steps``. The older tasks name their hidden weights."""
+    if all(isinstance(holder, Hidden) for holder in holders(model)):
+        rsto.constrain_hidden(model)
+    for holder in (holder for holder in holders(model) if not isinstance(holder, Hidden)):
+        rsto.constrain(holder, "weight", rsto.Sphere(None, "learn"))
+    steps = default_steps(model, False, options["total_steps"])
+    scaled = {"lr": scale * steps[0], "adam_lr": scale * steps[1]} if scale != 1 else {}
+    return kind.for_model(model, **{**scaled, **options})
 
 
 def _by_groups(kind: Any, model: nn.Module, lr: float, adam_lr: float, **options: Any) -> Optimizer:
@@ -135,6 +161,20 @@ METHODS = {
     "renormalized": Method("Adam, renormalised", _renormalized, "peer", (0.003, 0.01)),
     "torch-muon": Method("Muon, unconstrained", MuonAndAdamW, "unconstrained", (0.01, 0.01)),
     "adamw": Method("AdamW, unconstrained", _adamw, "unconstrained", (0.003, 0.01)),
+    "tuned-muon": Method("Muon", MuonAndAdamW, "rival", (0.02, 0.006, 0.1, 0.1)),
+    "tuned-adamw": Method("AdamW", _adamw_in_full, "rival", (0.002, 0.006, 0.1, 0.1)),
+    **{
+        f"hidden{name}": Method(
+            label, partial(_hidden, kind, **options), "hidden", None, *more, True
+        )
+        for name, label, kind, options, *more in (
+            ("", "RiemannianMuon", rsto.RiemannianMuon, {}, 1, False),
+            ("-soap", 'the same, "soap"', rsto.RiemannianMuon, {"precondition": "soap"}, 1, False),
+            ("-RSRM", "RSRM", rsto.RSRM, {}, 2, False),
+            ("-RSVRG", "RSVRG", rsto.RSVRG, {}, 2, True),
+            ("-RSPIDER", "RSPIDER", rsto.RSPIDER, {}, 2, True),
+        )
+    },
     "RSRM": Method("RSRM", _rsrm, "ours", passes=2),
     "one-pass": Method("RSRM, one pass", partial(_rsrm, one_pass=True), "ours"),
     **{
@@ -165,6 +205,8 @@ def methods_of(task: str) -> list[str]:
     """Return the names of the methods that run on a task by default."""
     if task == "small":
         return ["geoopt-adam", "renormalized", "muon", "RSVRG-whole", "RSPIDER-whole"]
+    if task in ORDINARY:
+        return [name for name, method in METHODS.items() if method.role in ("rival", "hidden")]
     roles = ("sparse",) if task == "sparse" else ("peer", "unconstrained", "ours")
     # It keeps no unit rows, and on a 3072 x 8 adapter one of its steps takes seconds.
     lacking = ["parametrized"] * (task in ("transformer", "autoencoder", "adapters"))

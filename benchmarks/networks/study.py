@@ -34,9 +34,14 @@ STARTS = {
     ("transformer", "torch-muon"): (0.03, 0.01),
     ("autoencoder", "geoopt-adam"): (0.03, 0.003),
     ("adapters", "geoopt-adam"): (0.3, 0.01),
+    ("read-once", "tuned-muon"): (0.01, 0.003, 0.1, 0.1),
+    ("read-once", "tuned-adamw"): (0.001, 0.003, 0.1, 0.1),
+    ("vit", "tuned-muon"): (0.01, 0.003, 0.1, 0.1),
     ("sparse", "prox"): (0.01, 0.003),
 }
 
+#: The grid of a search on an ordinary model. Forgetting is 1 minus the momentum.
+FACTORS = {"lr": 2.0, "adam_lr": 2.0, "decay": 3.0, "forgetting": 2.0}
 PRECISIONS = ("full", "mixed")
 
 Record = dict[str, Any]
@@ -73,7 +78,7 @@ class Study:
         return Run(self.task, METHODS[method], sparse.built(settings), seed, fold, self._device)
 
     def tune(self, method: str) -> Settings:
-        """Search a method's two steps at full length, on validation data."""
+        """Search a method's settings at full length, on validation data."""
         fixed = sparse.TUNED_AT if self.name == "sparse" else {}
 
         def trial(steps: Settings) -> float:
@@ -88,7 +93,9 @@ class Study:
             return self.store.once(f"trial / {method} / {describe(steps)}", partial(trial, steps))
 
         start = STARTS.get((self.name, method), METHODS[method].start)
-        found = tuning.search(score, dict(zip(("lr", "adam_lr"), start, strict=True)))
+        start = dict(zip(FACTORS, start, strict=False))
+        finer = {"factor": FACTORS, "margin": 0.001} if self.task.ordinary else {}
+        found = tuning.search(score, start, **finer)
         return self.store.put(f"search / {method}", found)["settings"]
 
     def settings(self, method: str) -> Settings:

@@ -33,9 +33,13 @@ class UnitRows(nn.Module):
         return nn.functional.linear(x, self.weight)
 
 
-def holders(model: nn.Module) -> list[Frame | UnitRows]:
+class Hidden(nn.Linear):
+    """A layer that one would give to Muon. ``constrain_hidden`` does not know this class."""
+
+
+def holders(model: nn.Module) -> list[Frame | UnitRows | Hidden]:
     """Return the modules whose weight is constrained."""
-    return [module for module in model.modules() if isinstance(module, Frame | UnitRows)]
+    return [module for module in model.modules() if isinstance(module, Frame | UnitRows | Hidden)]
 
 
 def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
@@ -53,7 +57,7 @@ class Task:
     """A training problem. ``loss`` and ``quality`` take outputs and targets; lower is better."""
 
     data: str
-    model: Callable[[], nn.Module]
+    model: Callable[..., nn.Module]
     #: Pairs of training and validation data. Tuning uses all, the final runs the first.
     folds: list[tuple[Split, Split]]
     test: Split
@@ -64,6 +68,8 @@ class Task:
     loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
     quality: Callable[[Tensor, Tensor], Tensor] = error
     evaluation_batch: int = 500
+    #: Whether the model needs no constraint. It then takes a factor for its width.
+    ordinary: bool = False
 
 
 def hold_out(x: Tensor, y: Tensor, parts: int, count: int = 1) -> list[tuple[Split, Split]]:

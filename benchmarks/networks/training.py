@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from benchmarks.harness.runner import Meter, curve_of, follow
 from benchmarks.harness.tuning import Settings
 from benchmarks.networks.methods import Method
-from benchmarks.networks.task import Frame, Split, Task, holders
+from benchmarks.networks.task import Frame, Split, Task, UnitRows, holders
 
 WARM_UP = 0.05
 #: A refresh reads this many batches, or all if there are no more; a period has as many steps.
@@ -36,20 +36,21 @@ def distance(model: nn.Module) -> float:
         w = holder.weight.cpu().double()
         if isinstance(holder, Frame):
             faults.append((w.mT @ w - torch.eye(w.shape[1])).norm())
-        else:
+        elif isinstance(holder, UnitRows):
             faults.append((w.norm(dim=1) - 1).abs().max())
-    return torch.stack(faults).max().item()
+    return torch.stack(faults).max().item() if faults else 0.0
 
 
-def _schedule(step: int, steps: int) -> float:
-    return min(1, (step + 1) / (WARM_UP * steps)) * (1 + math.cos(math.pi * step / steps)) / 2
+def _schedule(step: int, steps: int, linear: bool) -> float:
+    decay = 1 - step / steps if linear else (1 + math.cos(math.pi * step / steps)) / 2
+    return min(1, (step + 1) / (WARM_UP * steps)) * decay
 
 
 class Run:
     """A model and its optimizer. The seed fixes weights and batches, alike for every method.
 
     The settings are the method's, but for ``length``, the share of the task's gradients to spend,
-    and ``refresh``.
+    ``width``, a factor for the model's, and ``refresh``.
     """
 
     def __init__(
@@ -63,15 +64,18 @@ class Run:
         gradients = max(4, round(task.gradients * settings.pop("length", 1)))
         self.meter = Meter(samples, (gradients + 0.5) * self.batch_size / samples)
         torch.manual_seed(seed)
-        self.model = task.model().to(device)
+        width = [settings.pop("width")] if "width" in settings else []
+        self.model = task.model(*width).to(device)
         self._generator = torch.Generator().manual_seed(seed)
         self._period = min(
             settings.pop("refresh", REFRESH), samples // self.batch_size, gradients // 3
         )
         if method.refreshes:
             settings.update(period=self._period, full_closure=self._refresh)
-        self.optimizer = method.build(self.model, **settings)
         self.length = self._steps_within(gradients, method)
+        if method.takes_length:
+            settings.update(total_steps=self.length)
+        self.optimizer = method.build(self.model, **settings)
 
     def _steps_within(self, gradients: int, method: Method) -> int:
         steps = spent = 0
@@ -101,7 +105,7 @@ class Run:
         """Yield after each step of the schedule."""
         optimizer, batches = self.optimizer, []
         scheduler = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda t: _schedule(t, self.length)
+            optimizer, lambda t: _schedule(t, self.length, self.task.ordinary)
         )
         for _ in range(self.length):
             batches = batches or self._epoch()

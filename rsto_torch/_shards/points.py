@@ -114,7 +114,7 @@ def _by_sums(shards: _Shards, manifold: Any) -> Tensor:
     space, x = shards.space, shards.widened
     if shards.crossed:
         unit = unit_slices(x, manifold._axes(x.ndim - 1, 1), space.across)
-        return x + 0 * unit if manifold.radius is None else unit * manifold.radius
+        return x + 0 * unit if manifold._radius is None else unit * manifold._radius
     if not len(space.point):
         return x
     try:

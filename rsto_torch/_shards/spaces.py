@@ -62,6 +62,8 @@ class _Slices(_Part, FixedNormSpace):
 
     def norms(self) -> Tensor:
         x, radius = self.point, self.options.radius
+        if self.options.matrix:
+            return self.radii()
         if radius is None:
             return self.split.sum(slice_dots(x, x, (1, 2))).sqrt()
         slices = math.prod(self.split.sides(x)) // math.prod(self.across.sides(x))

@@ -3,7 +3,9 @@
 import abc
 import copy
 import functools
+import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import torch
@@ -24,6 +26,20 @@ def choose(name: str, value: str, choices: Sequence[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name}={value!r} is not known. Use one of {tuple(choices)}.")
     return value
+
+
+def checked_size(name: str, size: Any) -> float | str | None:
+    """A radius or a scale."""
+    if size is None or (isinstance(size, str) and size == "learn"):
+        return size
+    if isinstance(size, bool) or not isinstance(size, Real):
+        raise TypeError(
+            f"{name} must be a number, not {size!r}. With None a weight keeps its own, and with "
+            '"learn" that is trained.'
+        )
+    if not 0 < float(size) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, or None, not {size}.")
+    return float(size)
 
 
 def require_dtype(tensor: Tensor, manifold: object) -> None:

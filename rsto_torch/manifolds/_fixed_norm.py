@@ -21,6 +21,8 @@ class Slices(NamedTuple):
     axes: tuple[int, ...]
     radius: float | None
     shape: tuple[int, ...] | None = None  # None if the stack needs no other view
+    matrix: tuple[int, ...] | None = None  # the shape of each slice, if it is a matrix of its own
+    learnt: bool = False
 
 
 def slice_dots(first: Tensor, second: Tensor, axes: tuple[int, ...]) -> Tensor:
@@ -52,6 +54,17 @@ class FixedNormSpace(Space):
     options: Slices
     #: Completes the sums along a slice, if other ranks hold parts of it.
     across = WHOLE
+
+    @staticmethod
+    def learns(options: Slices) -> bool:
+        return options.learnt
+
+    def along(self, vector: Tensor) -> Tensor:
+        return self._dots(self.point, vector)
+
+    def matrices(self, stack: Tensor) -> Tensor:
+        sides = self.options.matrix
+        return stack.reshape(stack.numel() // math.prod(sides), *sides) if sides else stack
 
     def _length(self, columns: Tensor) -> Tensor:
         return self.across.norm(torch.linalg.vector_norm(columns, dim=1, keepdim=True))
@@ -184,7 +197,8 @@ class FixedNormSpace(Space):
         return x.real.new_full((count, 1, 1), self.options.radius)
 
     def norms(self) -> Tensor:
-        """The Frobenius norm of each matrix of the stack: (count, 1, 1)."""
+        if self.options.matrix:
+            return self.radii()
         return torch.linalg.vector_norm(self._by_matrix(self.radii()), dim=1)[..., None]
 
     def _by_matrix(self, values: Tensor) -> Tensor:

@@ -57,6 +57,8 @@ class Space:
     kind = "euclidean"
     #: Whether the points keep their norm, and `gradient` removes a normal part.
     fixes_norm = False
+    #: Whether they hold orthonormal matrices, or multiples of such.
+    orthonormal = False
     #: Whether the length of a vector, in this space's coordinates, depends on the point.
     metric_varies = False
     #: Whether the compiled kernels run on these points.
@@ -79,6 +81,11 @@ class Space:
     def waits(options: Any) -> str | None:
         """Which of its maps makes the host wait for the device, if any does."""
         return None
+
+    @staticmethod
+    def learns(options: Any) -> bool:
+        """Whether the points have a size that is to be trained apart from their direction."""
+        return False
 
     def at(self, point: Tensor) -> Self:
         """The same geometry at other points."""
@@ -183,6 +190,18 @@ class Space:
         """Where the norm is fixed, each column's or slice's squared length over the right one."""
         raise NotImplementedError
 
+    def along(self, vector: Tensor) -> Tensor:
+        """Where a size can be learnt, the product of each slice or matrix with a vector's."""
+        raise NotImplementedError
+
+    def matrices(self, stack: Tensor) -> Tensor:
+        """A view of the matrices that a rule should see: each of a stack of experts, for one."""
+        return stack
+
+    def norms(self) -> Tensor | float:
+        """Where the norm is fixed, the Frobenius norm of each of the points' `matrices`."""
+        raise NotImplementedError
+
 
 class MatrixSpace(Space):
     """A space in which leading dimensions are a batch and each matrix is one point."""
@@ -199,6 +218,9 @@ class MatrixSpace(Space):
     def size(self) -> Tensor | float:
         return float(self.point.shape[0] * self.point.shape[2])
 
+    def norms(self) -> Tensor | float:
+        return self.point.shape[2] ** 0.5
+
 
 class Geometry(NamedTuple):
     """A manifold as a value: parameters whose geometries are equal can share a stack."""
@@ -213,6 +235,15 @@ class Geometry(NamedTuple):
         space = self.space(point, self.options)
         space.mixed = self.mixed
         return space
+
+    @property
+    def learns(self) -> bool:
+        """See `Space.learns`."""
+        return self.space.learns(self.options)
+
+    def sides(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Those of the `Space.matrices` of a parameter of this shape."""
+        return getattr(self.options, "matrix", None) or self.layout(shape)[1:3]
 
     def layout(self, shape: tuple[int, ...]) -> Layout:
         """How a parameter of this shape is stacked."""

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rsto_torch._arrays import as_tensor
 from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch.manifolds._base import Check, NativeManifold, require_dtype
+from rsto_torch.manifolds._base import Check, NativeManifold, checked_size, require_dtype
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace, Slices, slice_dots, unit_slices
 from rsto_torch.manifolds._linalg import in_double
 from rsto_torch.manifolds._mean import check_points, checked_weights, karcher, logs_of
@@ -30,18 +30,6 @@ def _checked_dim(dim: Any) -> int | tuple[int, ...] | None:
     return tuple(map(int, dims)) if several else int(dim)
 
 
-def _checked_radius(radius: Any) -> float | None:
-    if radius is None:
-        return None
-    if isinstance(radius, bool) or not isinstance(radius, Real):
-        raise TypeError(
-            f"radius must be a number, not {radius!r}. With None, each slice keeps its own norm."
-        )
-    if not 0 < float(radius) < math.inf:
-        raise ValueError(f"radius must be positive and finite, or None, not {radius}.")
-    return float(radius)
-
-
 def _mean(points: Tensor, weights: Tensor) -> Tensor:
     total = (weights * points).sum(0)
     balanced = total.abs().amax(1, keepdim=True) < 1e-8
@@ -58,7 +46,8 @@ class Sphere(NativeManifold):
     Args:
         dim: The dimensions over which the norm is taken, or None for the whole tensor. For a
             matrix, -1 fixes the norm of each row and 0 that of each column.
-        radius: A positive number, or None for each slice to keep the norm that it has.
+        radius: A positive number, or None for each slice to keep the norm that it has. With
+            ``"learn"`` the norms start like that, and are trained apart from the directions.
     """
 
     name = "Sphere"
@@ -66,15 +55,22 @@ class Sphere(NativeManifold):
     retraction = "rescale"
     transport = "projection"
     _takes_complex = True
+    _holds_filters = False  # whether the weight is a convolution's, and so one matrix
 
-    def __init__(self, dim: int | Sequence[int] | None = -1, radius: float | None = 1.0) -> None:
+    def __init__(
+        self, dim: int | Sequence[int] | None = -1, radius: float | str | None = 1.0
+    ) -> None:
         super().__init__()
-        self.dim, self.radius = _checked_dim(dim), _checked_radius(radius)
+        self.dim, self.radius = _checked_dim(dim), checked_size("radius", radius)
         if self._counts_from_end():
             self.ndim = -min(self._dims(0))
 
     def extra_repr(self) -> str:
-        return f"dim={self.dim}, radius={self.radius}"
+        return f"dim={self.dim}, radius={self.radius!r}"
+
+    @property
+    def _radius(self) -> float | None:
+        return None if isinstance(self.radius, str) else self.radius
 
     def _dims(self, rank: int) -> tuple[int, ...]:
         if self.dim is None:
@@ -93,7 +89,10 @@ class Sphere(NativeManifold):
         self._assert_check_shape(shape, "x")
         axes, every = self._axes(len(shape), 1), tuple(range(1, len(shape) + 1))
         plain = {every[:1]: (1,), every[1:]: (2,), every: (1, 2)}.get(axes)
-        slices = Slices(plain, self.radius) if plain else Slices(axes, self.radius, tuple(shape))
+        slices = Slices(plain, self._radius) if plain else Slices(axes, self._radius, tuple(shape))
+        stacked = len(shape) > 2 and axes == every[-2:] and not self._holds_filters
+        matrix = tuple(shape[-2:]) if stacked else None
+        slices = slices._replace(matrix=matrix, learnt=self.radius == "learn")
         return Geometry(FixedNormSpace, slices)
 
     def _map(self, function: Callable[..., Tensor], *tensors: Tensor, points: int = 1) -> Tensor:
@@ -104,7 +103,7 @@ class Sphere(NativeManifold):
         self.assert_check_point(smallest)
         dtype = functools.reduce(torch.promote_types, [tensor.dtype for tensor in tensors])
         x, *others = (t.to(compute_dtype(dtype))[None] for t in torch.broadcast_tensors(*tensors))
-        slices = Slices(self._axes(smallest.ndim, x.ndim - smallest.ndim), self.radius)
+        slices = Slices(self._axes(smallest.ndim, x.ndim - smallest.ndim), self._radius)
         with full_precision([x.device.type]):
             result = function(FixedNormSpace(x, slices), *others)[0]
         return result.to(dtype if result.is_complex() else dtype.to_real())
@@ -124,7 +123,7 @@ class Sphere(NativeManifold):
         """Rescale each slice; with ``radius=None``, change nothing. A zero slice is refused."""
 
         def rescale(space: FixedNormSpace) -> Tensor:
-            point, (axes, radius, _) = space.point, space.options
+            point, (axes, radius, *_) = space.point, space.options
             if zeros := int((point.abs().amax(axes) == 0).sum()):
                 raise ValueError(
                     f"{zeros} of the slices along dim={self.dim} of a tensor of shape "
@@ -189,8 +188,8 @@ class Sphere(NativeManifold):
         require_dtype(points, self)
         axes = self._axes(points.ndim - 1, 1)
         with torch.no_grad(), full_precision([points.device.type]):
-            check_points(points, Sphere([axis - points.ndim for axis in axes], self.radius))
-            space = FixedNormSpace(in_double(points.detach()), Slices(axes, self.radius))
+            check_points(points, Sphere([axis - points.ndim for axis in axes], self._radius))
+            space = FixedNormSpace(in_double(points.detach()), Slices(axes, self._radius))
             radii = space.radii().unflatten(0, (len(points), -1))
             radius = radii.mean(0)
             if (gap := (radii / radius - 1).abs().max()) > max(1e-3, torch.finfo(points.dtype).eps):
@@ -205,7 +204,8 @@ class Sphere(NativeManifold):
 
     def _from_gaussian(self, noise: Tensor) -> Tensor:
         return self._map(
-            lambda space: unit_slices(space.point, space.options.axes) * (self.radius or 1.0), noise
+            lambda space: unit_slices(space.point, space.options.axes) * (self._radius or 1.0),
+            noise,
         )
 
     def _norms(self, x: Tensor) -> Tensor:
@@ -214,10 +214,10 @@ class Sphere(NativeManifold):
 
     def _violation(self, x: Tensor) -> Tensor:
         norms = self._norms(x)
-        return (norms - (norms if self.radius is None else self.radius)).abs()
+        return (norms - (norms if self._radius is None else self._radius)).abs()
 
     def _fault(self, x: Tensor, slack: float) -> str | None:
-        if self.radius is None:
+        if self._radius is None:
             norms = self._norms(x)
             bad = norms[~norms.log().isfinite()]
             return f"a slice along dim={self.dim} has the norm {bad[0]:g}" if len(bad) else None
@@ -225,11 +225,11 @@ class Sphere(NativeManifold):
         # torch's own normalize, which made the data as often as not, is less exact on long slices.
         length = math.prod(x.shape[axis] for axis in self._axes(x.ndim))
         rounding += length**0.5 * torch.finfo(compute_dtype(x.dtype)).eps
-        tolerance, distance = max(slack, rounding) * self.radius, float(self._violation(x).max())
+        tolerance, distance = max(slack, rounding) * self._radius, float(self._violation(x).max())
         if distance <= tolerance:
             return None
         return (
-            f"its distance, the largest gap between {self.radius:g} and a norm along "
+            f"its distance, the largest gap between {self._radius:g} and a norm along "
             f"dim={self.dim}, is {distance:.3g}, above the tolerance {tolerance:.1g}"
         )
 

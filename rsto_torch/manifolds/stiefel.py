@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from rsto_torch._precision import compute_dtype
-from rsto_torch.manifolds._base import MatrixManifold, choose
+from rsto_torch.manifolds._base import MatrixManifold, checked_size, choose
 from rsto_torch.manifolds._linalg import anywhere, eye_like, gram_distance, polar, real_product
 from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, orthonormalize, polish, shortened
 from rsto_torch.manifolds._products import add_times, overlap, times
-from rsto_torch.manifolds._space import MatrixSpace, Move, Route
+from rsto_torch.manifolds._scaled import ScaledSpace
+from rsto_torch.manifolds._space import Geometry, MatrixSpace, Move, Route
 from rsto_torch.manifolds._split import WHOLE, Split
 
 
@@ -45,7 +46,7 @@ class StiefelSpace(MatrixSpace):
     """The Euclidean metric, with transport by projection."""
 
     kind = "stiefel"
-    fixes_norm = True
+    fixes_norm = orthonormal = True
 
     @staticmethod
     def waits(options: Any) -> str | None:
@@ -162,7 +163,9 @@ class Orthonormal(MatrixManifold):
 
     def _violation(self, x: Tensor) -> Tensor:
         x = x.to(compute_dtype(x.dtype))
-        return self._reduce(lambda space: gram_distance(space.point), x, keepdim=False)
+        return self._reduce(
+            lambda space: gram_distance(getattr(space, "unit", space).point), x, keepdim=False
+        )
 
     def _fault(self, x: Tensor, slack: float) -> str | None:
         short, long = sorted(self._geometry(x.shape).layout(x.shape)[1:3])
@@ -178,11 +181,43 @@ class Stiefel(Orthonormal):
     Args:
         retraction: ``"qr"`` (positive diagonal; the fastest), ``"polar"``, ``"cayley"`` or
             ``"exp"``.
+        scale: The singular values, so that WᵀW = scale²·I. With None each matrix keeps the root
+            mean square of those that it starts with. With ``"learn"`` it starts like that, and is
+            trained apart from the direction.
     """
 
     name = "Stiefel"
     _space = StiefelSpace
 
-    def __init__(self, retraction: str = "qr") -> None:
+    scale: float | str | None = 1.0  # also of older pickles
+
+    def __init__(self, retraction: str = "qr", scale: float | str | None = 1.0) -> None:
         choose("retraction", retraction, ("qr", "polar", "cayley", "exp"))
         super().__init__(retraction, "projection")
+        self.scale = checked_size("scale", scale)
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + f", scale={self.scale!r}" * (self.scale != 1)
+
+    def _geometry(self, shape: tuple[int, ...]) -> Geometry:
+        unit = super()._geometry(shape)
+        return unit if self.scale == 1 else Geometry(ScaledSpace, (unit, self.scale), self.ndim)
+
+    def projx(self, x: Tensor) -> Tensor:
+        """The nearest point; one of them, if ``x`` is rank-deficient.
+
+        If no scale is given, each matrix keeps its Frobenius norm, and a zero one is refused.
+        """
+
+        def nearest(space: ScaledSpace) -> Tensor:
+            if not space.scales.is_meta and (space.scales == 0).any():
+                raise ValueError(
+                    f"A matrix of a tensor of shape {tuple(x.shape)} is zero, so it has no scale "
+                    "to keep. Give it values, or give a number as scale."
+                )
+            return orthonormalize(polar(space.point), Route.SAFE).point * space.scales
+
+        return super().projx(x) if self.scale == 1 else self._map(nearest, x)
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        return super()._from_noise(noise) * (self.scale if isinstance(self.scale, float) else 1)

@@ -58,7 +58,7 @@ class TensorBoardMonitor:
         zero_threshold: float = 1e-3,
     ) -> None:
         self._optimizer = _unwrapped(optimizer)
-        _check(every, zero_threshold)
+        check_options(every, zero_threshold)
         self._every, self._threshold = int(every), float(zero_threshold)
         self._hooks: list[Any] = []
         if _rank() == 0:
@@ -75,6 +75,11 @@ class TensorBoardMonitor:
         self._calls = optimizer.closure_calls
         optimizer._observers.append(self)
         self._hooks = [optimizer.register_load_state_dict_post_hook(self._after_load)]
+
+    def _name_after(self, model: torch.nn.Module) -> None:
+        """For an optimizer that a trainer has built without ``model=``."""
+        if self._hooks:
+            self._names.model = model
 
     def close(self) -> None:
         """Detach from the optimizer, draw the last sparsity patterns, and flush the logs."""
@@ -188,7 +193,8 @@ class TensorBoardMonitor:
             self._writer.picture(f"pattern/{self._names.of(stack.params[index])}", picture, step)
 
 
-def _check(every: Any, zero_threshold: Any) -> None:
+def check_options(every: Any, zero_threshold: Any) -> None:
+    """Raise ``ValueError`` unless a monitor can take these."""
     if isinstance(every, bool) or not isinstance(every, numbers.Integral) or every < 1:
         raise ValueError(f"every={every!r} must be a whole number of steps, 1 or more.")
     if not (isinstance(zero_threshold, numbers.Real) and 0 <= float(zero_threshold) < math.inf):

@@ -1,6 +1,7 @@
 """The names under which parameters and groups are logged."""
 
 from torch import Tensor
+from torch.nn import Module
 
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._groups.checks import names
@@ -15,12 +16,14 @@ class Names:
 
     def __init__(self, optimizer: RiemannianOptimizer) -> None:
         self._optimizer = optimizer
+        self.model: Module | None = None  # for an optimizer that has none
         self._names: dict[Tensor, str] = {}
 
     def of(self, parameter: Tensor) -> str:
         """One parameter's name."""
         if parameter not in self._names:
-            self._names = names(self._optimizer.param_groups, self._optimizer._plan.model)
+            own = self._optimizer._plan.model
+            self._names = names(self._optimizer.param_groups, self.model if own is None else own)
         return self._names[parameter]
 
     def of_chunk(self, chunk: Chunk) -> list[str]:

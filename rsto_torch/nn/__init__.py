@@ -1,6 +1,7 @@
 """Layers whose weights lie on a manifold."""
 
 from rsto_torch.nn._constrain import constrain, constraints, reproject
+from rsto_torch.nn._hidden import constrain_hidden
 from rsto_torch.nn.layers import OrthogonalConv2d, OrthogonalLinear
 from rsto_torch.nn.spd import BiMap, LogEig, ReEig
 
@@ -11,6 +12,7 @@ __all__ = [
     "OrthogonalLinear",
     "ReEig",
     "constrain",
+    "constrain_hidden",
     "constraints",
     "reproject",
 ]

@@ -1,6 +1,7 @@
 """Give a model's weights a geometry, write it down, and return them to it."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from rsto_torch._geoopt import geoopt
 from rsto_torch._shards import points as shards
 from rsto_torch._shards.dtensor import is_sharded, local, resharded
 from rsto_torch._slots import watch
-from rsto_torch.manifolds import Sphere, Stiefel
+from rsto_torch.manifolds import Blocks, Sphere, Stiefel
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.manifolds._base import MatrixManifold
 from rsto_torch.manifolds._validate import check_kind, on_manifold
@@ -52,7 +53,7 @@ def constrain(
     Returns:
         The module.
     """
-    weights = Weights(_checked(module))
+    weights = Weights(check_module(module))
     reader = Reader(module) if isinstance(name, Mapping) else None
     moves: dict[int, Move] = {}
     for pattern, wanted in _requests(name, manifold):
@@ -67,6 +68,8 @@ def constrain(
                     pretrained = True if pretrained is None else pretrained
                 if not literal:
                     chosen = _for_layer(chosen, weights.owners[full], weight)
+                    _report_groups(chosen, weights.owners[full], weight)
+                chosen = _of_filters(chosen, weights.owners[full], weight)
                 if id(weight) in moves:
                     _check_agreement(moves[id(weight)], chosen)
                 else:
@@ -98,7 +101,7 @@ def constraints(module: torch.nn.Module) -> dict[str, dict[str, Any]]:
     The names leave out what ``torch.compile``, DDP and ``AveragedModel`` add. A manifold class of
     your own cannot be described, and raises ``ValueError``.
     """
-    resharded(_checked(module))
+    resharded(check_module(module))
     weights, writer = Weights(module), Writer(module)
     described = {}
     for full, weight in weights.parameters.items():
@@ -124,7 +127,7 @@ def reproject(module: Module) -> Module:
         The module.
     """
     points = []
-    resharded(_checked(module))
+    resharded(check_module(module))
     for name, weight in module.named_parameters():
         if is_constrained(weight):
             with _naming(name):
@@ -142,7 +145,8 @@ def _nearest(weight: Any) -> torch.Tensor:
     return on_manifold(weight, weight.manifold, project=True)
 
 
-def _checked(module: Module) -> Module:
+def check_module(module: Module) -> Module:
+    """The module, if it is one."""
     if not isinstance(module, torch.nn.Module):
         raise TypeError(
             f"Give the torch.nn.Module that holds the weights, not a {type(module).__name__}."
@@ -195,10 +199,36 @@ def _read(reader: Reader, description: Any, device: torch.device) -> Any:
 def _check_agreement(earlier: Move, manifold: Any) -> None:
     first = earlier.manifold
     alike = repr(first) == repr(manifold) and first.ndim == manifold.ndim
-    if first is not manifold and not (alike and isinstance(first, (MatrixManifold, Sphere))):
+    if first is not manifold and not (
+        alike and isinstance(first, (MatrixManifold, Sphere, Blocks))
+    ):
         raise ValueError(
             f"It is the same weight as {earlier.name!r}, so it cannot be on both the {first} and "
             f"the {manifold}. Give it one manifold."
+        )
+
+
+def _of_filters(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> Any:
+    """The filters of a Conv1d are rows of one matrix, though they look like a stack of experts."""
+    if not isinstance(layer, torch.nn.modules.conv._ConvNd) or weight.ndim != 3:
+        return manifold
+    if isinstance(manifold, Blocks):
+        return manifold._with(lambda inner: _of_filters(inner, layer, weight))
+    if isinstance(manifold, Sphere) and manifold._axes(3) == (1, 2):
+        manifold = copy.deepcopy(manifold)
+        manifold._holds_filters = True
+    return manifold
+
+
+def _report_groups(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> None:
+    """Orthonormal rows are so in each group, but orthonormal columns are not."""
+    grouped = isinstance(layer, torch.nn.modules.conv._ConvNd) and layer.groups > 1
+    if grouped and isinstance(manifold, Stiefel) and len(weight) ** 2 > weight.numel():
+        warnings.warn(
+            f"The constraint spans all {layer.groups} groups of this convolution, so no group's "
+            "filters are orthonormal. To constrain each group, use rsto.constrain(layer, 'weight', "
+            f"rsto.Blocks(rsto.Stiefel(), {layer.groups})) on a plain convolution.",
+            stacklevel=3,
         )
 
 
@@ -208,6 +238,8 @@ def _for_layer(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> A
         return manifold
     if isinstance(manifold, MatrixManifold):
         return manifold._flattened(weight.ndim)
+    if isinstance(manifold, Blocks):
+        return manifold._with(lambda inner: _for_layer(inner, layer, weight))
     filters = tuple(range(1, weight.ndim))
     if isinstance(manifold, Sphere):
         check_kind(weight, manifold)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rsto_torch._drift import has_manifold
 from rsto_torch._geoopt import geoopt
-from rsto_torch.manifolds import SPD, Grassmann, Rotation, Sphere, Stiefel
+from rsto_torch.manifolds import SPD, Blocks, Grassmann, Rotation, Sphere, Stiefel
 from rsto_torch.manifolds._base import MatrixManifold
 from rsto_torch.nn._names import bare_paths, without_peft
 
@@ -22,6 +22,7 @@ _OURS: dict[type, tuple[str, ...]] = {
     Grassmann: ("retraction", "transport"),
     SPD: ("retraction", "transport"),
     Sphere: ("dim", "radius"),
+    Blocks: ("sizes", "dim"),
 }
 _OPTIONS = {
     **_OURS,
@@ -61,8 +62,12 @@ class Writer:
         for option in _OPTIONS.get(kind, ()):
             value = getattr(manifold, option)
             result[option] = list(value) if isinstance(value, tuple) else value
+        if kind is Stiefel and manifold.scale != 1:
+            result["scale"] = manifold.scale
         if isinstance(manifold, MatrixManifold):
             result["ndim"] = manifold.ndim
+        elif kind is Blocks:
+            result["manifolds"] = list(map(self.write, manifold.manifolds))
         elif kind is geoopt.SymmetricPositiveDefinite:
             result["default_metric"] = manifold.default_metric.value
         elif kind is geoopt.Scaled:
@@ -130,6 +135,9 @@ class Reader:
         if kind is geoopt.Scaled:
             arguments = [self.read(options.pop("base"), device)]
             options.setdefault("learnable", "_log_scale" in state)
+        elif kind is Blocks:
+            inner = [self.read(each, device) for each in options.pop("manifolds")]
+            arguments = [inner[0] if len(inner) == 1 else inner]
         elif kind in _PRODUCTS:
             arguments = [
                 (self.read(f, device), tuple(shape)) for f, shape in options.pop("factors")

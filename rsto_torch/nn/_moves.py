@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch.manifolds import Sphere, Stiefel
+from rsto_torch.manifolds import Blocks, Sphere, Stiefel
 from rsto_torch.manifolds._base import NativeManifold
 from rsto_torch.manifolds._validate import check_kind, has_values, on_manifold
 from rsto_torch.manifolds.stiefel import Orthonormal
@@ -50,22 +50,43 @@ def _is_on(weight: Tensor, manifold: Any) -> bool:
     return not gap.any() or bool(gap.abs().max() <= limit * data.abs().max())
 
 
+def _keeps_size(manifold: Any) -> bool:
+    if isinstance(manifold, Stiefel):
+        return not isinstance(manifold.scale, float)
+    return isinstance(manifold, Sphere) and manifold._radius is None
+
+
 def _random_point(weight: Tensor, manifold: Any) -> Tensor | None:
     """A start for a zero weight, on the manifolds whose points are all equally near to zero."""
-    if isinstance(manifold, Sphere) and manifold.radius is None:
+    if isinstance(manifold, Blocks):
+        leaves = manifold._leaves(tuple(weight.shape))
+        if any(_keeps_size(leaf) for leaf, *_ in leaves):
+            return None
+    elif _keeps_size(manifold):
         return None
     if isinstance(manifold, geoopt.Stiefel):
         manifold = Stiefel()
     if isinstance(manifold, geoopt.Sphere):
         manifold = Sphere()
-    if isinstance(manifold, (Orthonormal, Sphere)):
+    if isinstance(manifold, (Orthonormal, Sphere, Blocks)):
         return manifold.random(*weight.shape, dtype=weight.dtype, device=weight.device)
     return None
+
+
+def _is_a_factor(matrix: Tensor) -> bool:
+    """Whether it has orthogonal rows, or columns, of unlike lengths: PiSSA's factors of an SVD."""
+    rows = matrix if len(matrix) < matrix.shape[1] else matrix.mH
+    lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    cosines = ((rows / lengths) @ (rows / lengths).mH).fill_diagonal_(0)
+    apart = cosines.abs().max() < 0.05 / rows.shape[1] ** 0.5  # in noise, the usual one is 1 / √n
+    return bool(apart and lengths.max() > 1.002 * lengths.min())
 
 
 def _looks_fresh(weight: Tensor) -> bool:
     """Whether no direction stands out, as in independent noise and unlike in trained weights."""
     matrix = weight.reshape(len(weight), -1) if weight.ndim > 1 else weight.reshape(1, -1)
+    if _is_a_factor(matrix):
+        return False
     matrix = matrix - matrix.mean()
     if not matrix.any():
         return True
@@ -77,6 +98,12 @@ def _looks_fresh(weight: Tensor) -> bool:
     return bool(largest <= matrix.std(correction=0).cpu() * (rows**0.5 + columns**0.5 + 1.5))
 
 
+def _is_at_the_rim(move: Move) -> bool:
+    if move.point is None or not isinstance(move.manifold, geoopt.Stereographic):
+        return False
+    return bool((-move.manifold.k * move.weight.detach().square().sum(-1) >= 1).any())
+
+
 def report(moves: list[Move], pretrained: bool | None) -> None:
     """Warn of weights that are drawn at random, and of trained ones that move far."""
     if drawn := [move.name for move in moves if move.drawn]:
@@ -84,6 +111,12 @@ def report(moves: list[Move], pretrained: bool | None) -> None:
             f"{len(drawn)} weight(s), such as {drawn[0]!r}, are all zero and have no nearest "
             "point, so each was drawn at random. That changes the model's output. In a LoRA "
             "adapter, constrain lora_A and leave lora_B at zero.",
+            stacklevel=3,
+        )
+    if rim := [move.name for move in moves if _is_at_the_rim(move)]:
+        warnings.warn(
+            f"{rim[0]!r} had points outside the ball, which now lie at its rim, where they hardly "
+            "train. Start near the centre: torch.nn.init.uniform_(weight, -1e-3, 1e-3) first.",
             stacklevel=3,
         )
     if pretrained is False:

@@ -38,7 +38,8 @@ class OrthogonalConv2d(_OrthonormalWeight, torch.nn.Conv2d):
     """``torch.nn.Conv2d``, with its arguments, whose filters are orthonormal.
 
     The constraint is on the out × (in/groups·kh·kw) matrix: on its rows, or on its columns if it
-    is tall. It does not make the convolution an isometry of whole images, since patches overlap.
+    is tall. It does not make the convolution an isometry of whole images, since patches overlap:
+    its norm is at most √(⌈kh / stride⌉·⌈kw / stride⌉), or 3 for 3 × 3 filters at stride 1.
     """
 
     def reset_parameters(self) -> None:

@@ -1,6 +1,5 @@
 """``for_model``: the groups, rules and steps with which an optimizer trains a network."""
 
-import math
 from typing import Any, Self
 
 import torch
@@ -9,12 +8,8 @@ from torch.nn.parameter import is_lazy
 
 from rsto_torch._precision import compute_dtype
 from rsto_torch.optim._groups.checks import Group, geometry_in
-from rsto_torch.optim._groups.options import REQUIREMENTS
-
-#: ``lr`` and the largest ``adam_lr``, from scratch and with ``finetune=True``.
-_STEPS = {False: (0.015, 0.02), True: (3e-4, 3e-5)}
-#: Nor is ``adam_lr`` above this over the root of a plain layer's fan-in, its weights' usual size.
-_ADAM_SHARE = 0.1
+from rsto_torch.optim._groups.options import REQUIREMENTS, check
+from rsto_torch.optim._network_steps import default_steps, tables
 
 NOTHING_CONSTRAINED = (
     "{} found no constrained parameter, so it is only Adam. Call rsto.constrain first. "
@@ -38,6 +33,7 @@ class ForModel:
         adam_lr: float | None = None,
         weight_decay: float = 0.0,
         finetune: bool = False,
+        total_steps: int | None = None,
         **options: Any,
     ) -> Self:
         """Build the optimizer that suits a network. Give it a schedule, such as a cosine decay.
@@ -54,7 +50,9 @@ class ForModel:
             lr: About the angle, in radians, by which a step turns a constrained weight.
             adam_lr: Adam's step for the others. By default it is shorter for wider layers.
             weight_decay: The decay of plain matrices, as in AdamW.
-            finetune: Choose steps that are short enough for pretrained weights.
+            finetune: Choose steps that are short enough for pretrained weights. Adapters,
+                such as LoRA's, are new and keep the usual steps.
+            total_steps: Choose steps for a run of this length. Decay them linearly to zero.
             **options: The constructor's keywords, which replace those chosen here. ``prox`` and
                 ``precondition`` apply to the constrained weights only.
         """
@@ -62,9 +60,10 @@ class ForModel:
             raise TypeError(f"for_model takes the model itself, not a {type(model).__name__}.")
         if finetune not in (False, True):
             raise ValueError(f"finetune={finetune!r} is not valid: it must be True or False.")
+        check(total_steps=total_steps)
         constrained: Group = {k: options.pop(k) for k in ("prox", "precondition") if k in options}
         members = _members(model, penalised=constrained.get("prox") is not None)
-        usual, usual_for_adam = default_steps(model, finetune)
+        usual, usual_for_adam = default_steps(model, finetune, total_steps)
         lr = _step("lr", usual if lr is None else lr)
         adam_lr = _step("adam_lr", usual_for_adam if adam_lr is None else adam_lr)
         settings: dict[str, Group] = {
@@ -83,6 +82,7 @@ class ForModel:
                 groups[-1]["lr"] = _own_step(own["lr"], members[name][0], options.get("capturable"))
         # A group that is added later is like the last.
         shared = {"decoupled_weight_decay": True, **cls._for_group("vectors", options), **options}
+        shared.update(cls._for_all(constrained))
         optimizer: Any = cls(groups, adam_lr, model=model, **shared)  # type: ignore[call-arg]
         if optimizer.rule and "precondition" in optimizer.defaults:  # it stands for that keyword
             for group in groups:
@@ -96,6 +96,11 @@ class ForModel:
         """The options of the group with this name, given the caller's."""
         rule = name if name in ("muon", "angular") else "adam"
         return {"precondition": rule, "betas": (0.9, 0.999)}
+
+    @classmethod
+    def _for_all(cls, constrained: Group) -> Group:
+        """Those of the constrained weights' options that the constructor must see."""
+        return {}
 
     def _warn_if_unconstrained(self) -> None:
         plan = self._plan
@@ -112,20 +117,6 @@ def _own_step(step: Any, like: Tensor, capturable: Any) -> Any:
     return torch.tensor(step, dtype=dtype, device=like.device) if capturable else step
 
 
-def default_steps(model: nn.Module, finetune: bool) -> tuple[float, float]:
-    """``lr`` and ``adam_lr`` for this model."""
-    lr, adam_lr = _STEPS[finetune]
-    plain = _members(model, penalised=False).get("matrices", [])
-    tables = _tables(model)
-    fan_in = max([math.prod(p.shape[1:]) for p in plain if id(p) not in tables] + [1])
-    return lr, min(adam_lr, float(f"{_ADAM_SHARE / fan_in**0.5:.2g}"))
-
-
-def _tables(model: nn.Module) -> set[int]:
-    lookups = (nn.Embedding, nn.EmbeddingBag)
-    return {id(p) for m in model.modules() if isinstance(m, lookups) for p in m.parameters()}
-
-
 def _step(name: str, value: Any) -> Any:
     valid, wanted = REQUIREMENTS["lr"]
     if not valid(value):
@@ -135,13 +126,13 @@ def _step(name: str, value: Any) -> Any:
 
 def _members(model: nn.Module, penalised: bool) -> dict[str, list[Tensor]]:
     """The trainable parameters, by the name of their group."""
-    tables = _tables(model)
+    looked_up = tables(model)
     members: dict[str, list[Tensor]] = {}
     for name, parameter in model.named_parameters():
         if is_lazy(parameter):
             raise ValueError(f"{name} has no shape yet, being lazy. Call the model once first.")
         if parameter.requires_grad:
-            kind = _kind(parameter, by_entries=penalised or id(parameter) in tables)
+            kind = _kind(parameter, by_entries=penalised or id(parameter) in looked_up)
             members.setdefault(kind, []).append(parameter)
     if not members:
         raise ValueError("The model has no parameter that requires a gradient. Unfreeze some.")
@@ -157,5 +148,5 @@ def _kind(parameter: Tensor, by_entries: bool) -> str:
     geometry = geometry_in({}, parameter)
     if geometry.space.kind == "euclidean":
         return "matrices" if parameter.ndim > 1 else "vectors"
-    is_matrix = min(geometry.layout(tuple(parameter.shape))[1:3]) > 1
+    is_matrix = min(geometry.sides(tuple(parameter.shape))) > 1
     return "muon" if geometry.space.fixes_norm and is_matrix and not by_entries else "angular"

@@ -25,7 +25,7 @@ from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.stacking import Misfit
 from rsto_torch.optim._engine.step import Observer, Step
 from rsto_torch.optim._engine.transaction import Transaction
-from rsto_torch.optim._groups import admit
+from rsto_torch.optim._groups import admit, signatures
 from rsto_torch.optim._groups.checks import Group, manifold_in
 from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._hosts import dcp, internals, scaler, zero
@@ -67,6 +67,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             cls.estimator = own["_estimator"]
         if "estimator" in own and "_method_name" not in own:
             cls._method_name, cls._imports = cls.__name__, None
+        if "__init__" in own and cls.__module__.startswith("rsto_torch."):
+            signatures.complete(own["__init__"])
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **options: Any) -> None:
         self._tuning: dict[int, State] = {}  # what lr="auto" has measured, by group

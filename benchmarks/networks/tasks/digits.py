@@ -67,7 +67,10 @@ def _cnn() -> nn.Module:
     )
 
 
-def _task(model: Callable[[], nn.Module], path: Path | None, quick: bool, gradients: int) -> Task:
+def classify(
+    model: Callable[[], nn.Module], path: Path | None, quick: bool, gradients: int
+) -> Task:
+    """A model that tells the digits apart."""
     data = mnist(path)
     count = 240 if quick else None
     x, x_test = (torch.tensor(data[key]) / 255 for key in ("x", "x_test"))
@@ -85,12 +88,12 @@ def _task(model: Callable[[], nn.Module], path: Path | None, quick: bool, gradie
 
 def recurrent(path: Path | None, quick: bool) -> Task:
     """An RNN with a 128 x 128 orthogonal recurrence."""
-    return _task(RNN, path, quick, 3000)
+    return classify(RNN, path, quick, 3000)
 
 
 def convolutional(path: Path | None, quick: bool) -> Task:
     """Three orthogonal convolutions with batch norm, and a linear head."""
-    return _task(_cnn, path, quick, 2000)
+    return classify(_cnn, path, quick, 2000)
 
 
 def _mlp() -> nn.Module:
@@ -100,7 +103,7 @@ def _mlp() -> nn.Module:
 
 def small_batches(path: Path | None, quick: bool) -> Task:
     """Many passes over 500 images in batches of 4, to bring the training loss itself down."""
-    task = _task(_mlp, path, quick, 7500)
+    task = classify(_mlp, path, quick, 7500)
     x, y = task.folds[0][0]
     train = (x[:500] - x[:500].mean()) / x[:500].std(), y[:500]
     measure = {"metric": "training loss", "loss": _squared_error, "quality": _squared_error}

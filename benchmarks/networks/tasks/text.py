@@ -17,4 +17,4 @@ def text() -> str:
 def refuse(path: Path | None) -> None:
     """These tasks take no file."""
     if path is not None:
-        raise DataError(f"This task reads {NAME}, not {path}. Omit --data.")
+        raise DataError(f"This task reads a text that comes with Python, not {path}. Omit --data.")

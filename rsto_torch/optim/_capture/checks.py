@@ -25,6 +25,7 @@ def check_plan(optimizer: "RiemannianOptimizer") -> None:
         "a sharded parameter whose entries do not move alone": any(
             stack.shard_groups and not stack.entrywise for stack in plan.ranks.stacks
         ),
+        "precondition='soap'": any(g.get("precondition") == "soap" for g in plan.groups),
         "stabilize": any(group.get("stabilize") for group in plan.groups),
         "a group that has capturable=False": not all(group["capturable"] for group in plan.groups),
     }

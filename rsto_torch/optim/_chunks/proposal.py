@@ -37,6 +37,7 @@ class Proposal:
     divisor: Tensor | None = None  # of the step size, under ``normalize``
     move: Tensor = field(init=False)  # the tangent move is scale * move
     scale: float = field(init=False)
+    growth: tuple[Tensor, State] | None = None  # of a learnt size, and its state
     iterations: Tensor | None = None  # of a penalty's subproblem
     point: Tensor = field(init=False)
     error: Any = None  # the retraction's

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._adapter import GeooptSpace
+from rsto_torch.manifolds._block_space import BlockSpace
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry, Space
+from rsto_torch.optim._chunks import sizes
 from rsto_torch.optim._chunks.form import Entry, Form
+from rsto_torch.optim._chunks.parts import direct, each_part
 from rsto_torch.optim._groups.checks import Group
 from rsto_torch.optim.estimators import Estimator, Sample
 from rsto_torch.optim.rules import Rule
@@ -42,6 +45,7 @@ class Ownership:
     def __init__(self, method: Method, group: Group, learnt: Collection[str]) -> None:
         estimator, rule = self._method = method
         self._learnt, self._keys = learnt, {"master", *rule.entries, *rule.carried, *rule.watched}
+        self._keys.update(sizes.KEYS)
         if group.get("prox") is not None:
             self._keys.add("multiplier")
         if group.get("auto_lr"):
@@ -76,6 +80,11 @@ class Ownership:
         return None
 
 
+def _multiplier(space: Space) -> Tensor:
+    x = space.point
+    return space.block_squares(x) if isinstance(space, FixedNormSpace) else x[:, : x.shape[2]]
+
+
 @torch.no_grad()
 def foresee(form: Form, geometry: Geometry, device: Any, group: Group, method: Method) -> Schema:
     """The entries of one whole parameter, from a trial of the method on zeros, or on no matrix."""
@@ -94,11 +103,14 @@ def foresee(form: Form, geometry: Geometry, device: Any, group: Group, method: M
         elif estimator.paired:
             sample.reference, sample.reference_gradient = space, point
         estimate, changes = estimator.update(sample, state, group)
-        state = {**state, **changes, **rule.update(estimate, sample, state, group)[1]}
-    if group.get("prox") is not None and isinstance(space, FixedNormSpace):
-        state["multiplier"] = space.block_squares(point)
+        state = {**state, **changes, **direct(rule, estimate, sample, state, group)[1]}
+    if geometry.learns:
+        state |= sizes.growth(space, point, {}, 1, 0.0)[1]
+    if group.get("prox") is not None and isinstance(space, BlockSpace):
+        for _, own, _, new in each_part(space, {}, state):
+            new["multiplier"] = _multiplier(own)
     elif group.get("prox") is not None and geometry.space is not Space:
-        state["multiplier"] = point[:, : point.shape[2]]
+        state["multiplier"] = _multiplier(space)
     if form.dtype is not form.storage_dtype:
         state["master"] = point
     return {key: form.entry(value, count) for key, value in state.items()}

@@ -59,6 +59,8 @@ class Shards(Stack):
 
     def _needs_only_sums(self) -> bool:
         division, penalty = self.division, self.penalty
+        if getattr(division.geometry.options, "matrix", None) and self._method.rule.normalizes:
+            return False  # a rule's matrices are not those that the cuts divide
         if not self._method.needs("entries", "sums", *["gram"] * division.spares_short_side):
             return False
         if penalty is not None:

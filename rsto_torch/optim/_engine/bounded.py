@@ -14,7 +14,7 @@ from torch import Tensor
 from rsto_torch._native.backend import BACKENDS
 from rsto_torch.manifolds._space import MatrixSpace, Route
 from rsto_torch.manifolds._validate import SLACK
-from rsto_torch.manifolds.stiefel import StiefelSpace, probe
+from rsto_torch.manifolds.stiefel import probe
 from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.rows import Rows
 from rsto_torch.optim._chunks.schema import Method, foresee
@@ -92,16 +92,18 @@ class Streamed:
     def check(self, step: "Step") -> list[Any]:
         stack, capturable = self.chunks[0].stack, step.plan.capturable
         errors = [step.plan.groups[stack.group]["lr"] / LARGEST_OPTION] if capturable else []
-        rounds = stack.geometry.mixed and issubclass(stack.geometry.space, StiefelSpace)
         for piece in self.pieces:
             point, state, _, (gradient, *_) = piece.read()
             tensors: Any = [point, gradient, *state.values()]
             errors.append(size_error(tensors, stack.backend is not None))
-            if rounds and not capturable:
-                errors.append(probe(point.unbind()) / SLACK)  # products bring back only near points
-            elif not stack.flat:
-                (least, most), found = _LENGTHS[capturable], piece.geometry.at(point).lengths()
-                errors += [least / found.min(), found.max() / most]
+            whole = piece.geometry.at(point)
+            for space in () if stack.flat else getattr(whole, "spaces", [whole]):
+                if space.mixed and space.orthonormal and not capturable:
+                    # Products bring back only points that are near.
+                    errors.append(probe(getattr(space, "unit", space).point.unbind()) / SLACK)
+                else:
+                    (least, most), found = _LENGTHS[capturable], space.lengths()
+                    errors += [least / found.min(), found.max() / most]
         return errors
 
     def reserve(self, step: "Step") -> None:
@@ -123,7 +125,7 @@ class Streamed:
         # Where the host need not wait to see the retraction's error, the quick route is tried.
         looks = piece.stack.backend is not None and not piece.stack.flat
         proposal = propose(step, piece, Route.SAFE if looks else Route.NO_READ)
-        if not looks and isinstance(space := proposal.space, MatrixSpace):
+        if not looks and (space := proposal.space).orthonormal:
             # Only a singular matrix, written through ``.data`` and not moved at all, needs this.
             finite = proposal.point.sum((1, 2), keepdim=True).abs() < math.inf
             proposal.point = torch.where(finite, proposal.point, space.point)

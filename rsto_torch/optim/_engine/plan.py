@@ -21,7 +21,14 @@ from rsto_torch.optim._engine import stacking
 from rsto_torch.optim._engine.ranks import Ranks
 from rsto_torch.optim._engine.reproject import Edits
 from rsto_torch.optim._engine.ties import Ties
-from rsto_torch.optim._groups.checks import Group, check_parameter, geometry_in, manifold_in, names
+from rsto_torch.optim._groups.checks import (
+    Group,
+    check_learnt,
+    check_parameter,
+    geometry_in,
+    manifold_in,
+    names,
+)
 
 if TYPE_CHECKING:
     from rsto_torch.optim.base import RiemannianOptimizer
@@ -164,7 +171,9 @@ class Plan:
         self.geometries, stacks = geometries, []
         for kind, params in members.items():
             group = self.groups[kind[0]]
-            stack = stack_of(params, kind[0], group, optimizer._method(kind[1], group))
+            stack = stack_of(params, kind[0], group, method := optimizer._method(kind[1], group))
+            if stack.trainable:
+                check_learnt(group, params[0], method.rule, type(optimizer).__name__)
             # FSDP does not average the gradients of the parameters that it leaves replicated.
             stack.kind, stack.replica_groups = kind, () if stack.sharded else self.ranks.mesh_groups
             stacks.append(stack)

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype
+from rsto_torch.manifolds._block_space import BlockSpace
 from rsto_torch.manifolds._space import Route, Space
-from rsto_torch.manifolds.stiefel import StiefelSpace
 from rsto_torch.optim._auto.measure import AutoStep
+from rsto_torch.optim._chunks import sizes
 from rsto_torch.optim._chunks.base import Chunk
+from rsto_torch.optim._chunks.parts import direct, each_part
 from rsto_torch.optim._chunks.proposal import Proposal, joint
 from rsto_torch.optim._engine import curvature
 from rsto_torch.optim._engine.ranks import failed_elsewhere
@@ -138,7 +140,13 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
         gradients = [g if g is None else step.judge.watch(g).nan_to_num(0, 0, 0) for g in gradients]
     # Two gradients must be decayed at the points where they were taken.
     decayed_at = point if estimator.paired else origin.point
-    if rounds := space.mixed and isinstance(space, StiefelSpace):
+    size, growth = optimizer._step_size(stack.geometry, count, group), None
+    if chunk.geometry.learns:
+        slopes = _prepared(gradients[0 if step.refresh is None else 2], point, group)
+        if stack.penalty is not None:  # only L1 is allowed
+            slopes = torch.add(slopes, point.sign(), alpha=stack.penalty.mu)
+        growth = sizes.growth(space, slopes, state, count + 1, size)
+    if rounds := space.mixed and space.orthonormal:
         group = {**group, "weight_decay": 0.0}  # a normal vector, of which only noise would be left
     sample = Sample(space, _prepared(gradients[0], decayed_at, group), count + 1)
     sample.transposed, sample.averaged = chunk.form.layout.transposed, estimator.averages
@@ -152,8 +160,7 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
     if not stack.flat and (rule.normalizes or group.get("normalize")):
         coarsest = torch.bfloat16 if rounds else stack.form.storage_dtype
         sample.drop_normal(noise_of(coarsest, isinstance(count, int) and not count))
-    size = optimizer._step_size(stack.geometry, count, group)
-    return Proposal(chunk, stack, group, method, state, size, space, origin, sample)
+    return Proposal(chunk, stack, group, method, state, size, space, origin, sample, growth=growth)
 
 
 @functools.cache
@@ -222,11 +229,11 @@ def _direct(step: "Step", proposal: Proposal) -> None:
         proposal.estimate = proposal.estimate * factor
         if is_gradient:
             sample.riemannian = proposal.estimate
-    proposal.direction, changes = rule.update(proposal.estimate, sample, proposal.old, group)
+    proposal.direction, changes = direct(rule, proposal.estimate, sample, proposal.old, group)
     if changes:
         proposal.state.update(changes)
-        for key in rule.watched:
-            if key in changes:
+        for key in changes if rule.watched else ():
+            if key in rule.watched or key.rpartition("_")[0] in rule.watched:  # a block's
                 step.judge.watch(changes[key], proposal.stack)
 
 
@@ -271,7 +278,7 @@ def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
     move, scale = proposal.move, proposal.scale
     if origin is not space and stack.penalty is None:
         move = origin.transport(space, move)
-    if step.plan.capturable and isinstance(origin, StiefelSpace):  # there will be no second try
+    if step.plan.capturable and origin.orthonormal:  # there will be no second try
         route = Route.NO_READ
     first = Route.FAST if route is Route.SAFE else route
     try:
@@ -291,6 +298,9 @@ def _retract(step: "Step", proposal: Proposal, route: Route) -> None:
         if not (step.judge.looks or step.plan.capturable or stack.shard_groups):
             raise
         point, error = torch.full_like(origin.point, torch.nan), math.nan
+    if proposal.growth is not None:
+        point = point.addcmul_(point, step.judge.watch(proposal.growth[0], stack))
+        proposal.state.update(proposal.growth[1])
     proposal.point, proposal.error = point, error
     if error is not None:
         step.judge.errors.append((error, stack))
@@ -327,6 +337,17 @@ def _proximal_move(proposal: Proposal, origin: Space) -> tuple[Tensor, float]:
     if chunk.stack.flat:
         x, v = chunk.unpack(origin.point), chunk.unpack(vector)
         move = chunk.form.pack(flat_move(x, v, inner, penalty), len(x))
+    elif isinstance(origin, BlockSpace):
+        moves, fixed = [], proposal.group["capturable"]
+        steps = origin.cut(torch.ones_like(vector) * inner)
+        pieces = zip(origin.cut(vector), steps, strict=True)
+        for part, space, old, new in each_part(origin, proposal.old, proposal.state):
+            piece, own = next(pieces)
+            subproblem = space, part.layout, piece, own[:, :1, :1], penalty
+            move, result = curved_move(*subproblem, old.get("multiplier"), fixed)
+            new["multiplier"] = result.multiplier
+            moves.append(move)
+        move = origin.join(moves)
     else:
         problem = origin, chunk.form.layout, vector, inner, penalty
         start, fixed = proposal.old.get("multiplier"), proposal.group["capturable"]

@@ -9,14 +9,16 @@ from torch import Tensor
 
 from rsto_torch._native.backend import BACKENDS
 from rsto_torch._precision import multiplies_bfloat16
+from rsto_torch.manifolds._block_space import BlockSpace
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
-from rsto_torch.manifolds.stiefel import StiefelSpace
+from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks import counts
 from rsto_torch.optim._chunks.schema import Method, Ownership
 from rsto_torch.optim._chunks.shards import Shards
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
 from rsto_torch.optim._engine import turns
+from rsto_torch.optim.rules import Rule
 
 if TYPE_CHECKING:
     from rsto_torch.optim._engine.plan import Plan
@@ -46,8 +48,9 @@ def stores(
     """The parts of a stack, each with its state, which may have just been ``loaded``."""
     owns = Ownership(method, plan.groups[stack.group], plan.learnt)
     members: dict[Hashable, list[int]] = {}
-    if _is_mixed(stack, method, plan.groups[stack.group]["precision"]):
-        stack.geometry = stack.geometry._replace(mixed=True)
+    if stack.whole.dtype is torch.float32:
+        choice = method.rule, plan.groups[stack.group]["precision"], stack.device
+        stack.geometry = _in_precision(stack.geometry, stack.whole.shape, *choice)
     for index, parameter in enumerate(stack.params):
         entries = states.get(parameter, NO_ENTRIES)
         tensors, step = owns.tensors(entries), entries.get("step")
@@ -73,15 +76,25 @@ def stores(
         yield Store(part, states, owns, plan.capturable, strided).adopt(loaded)
 
 
-def _is_mixed(stack: Stack, method: Method, precision: str) -> bool:
-    """Whether the products that find these parameters' direction are to run in bfloat16."""
-    has_products = method.rule.approximate or issubclass(stack.geometry.space, StiefelSpace)
-    side = min(stack.whole.layout[1:3])
-    if stack.whole.dtype is not torch.float32 or not has_products or side < 2:
-        return False
-    if precision != "auto":
-        return precision == "mixed"
-    return method.rule.approximate and side >= _LEAST_MIXED and multiplies_bfloat16(stack.device)
+def _in_precision(
+    geometry: Geometry, shape: tuple[int, ...], rule: Rule, precision: str, device: torch.device
+) -> Geometry:
+    """The geometry, marked if the products that find its direction are to run in bfloat16."""
+    if issubclass(geometry.space, BlockSpace):
+        parts = tuple(
+            part._replace(geometry=_in_precision(*part[:2], rule, precision, device))
+            for part in geometry.options[1]
+        )
+        mixed = any(part.geometry.mixed for part in parts)
+        return geometry._replace(options=(shape, parts), mixed=mixed)
+    side = min(geometry.sides(shape))
+    if precision == "auto":
+        mixed = rule.approximate and side >= _LEAST_MIXED and multiplies_bfloat16(device)
+    else:
+        mixed = (
+            precision == "mixed" and side > 1 and (rule.approximate or geometry.space.orthonormal)
+        )
+    return geometry._replace(mixed=mixed)
 
 
 def _most_in(plan: "Plan", stack: Stack) -> int:

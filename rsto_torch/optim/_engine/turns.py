@@ -18,9 +18,12 @@ from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, polish
 from rsto_torch.manifolds._products import times
 from rsto_torch.manifolds._validate import SLACK
 from rsto_torch.manifolds.stiefel import StiefelSpace, probe
+from rsto_torch.optim._chunks import sizes
 from rsto_torch.optim._chunks.base import Whole
+from rsto_torch.optim._chunks.form import Entry
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.stack import Stack, Write
+from rsto_torch.optim._chunks.state import Store
 from rsto_torch.optim._engine.bounded import LARGEST_OPTION, size_error
 from rsto_torch.optim._engine.propose import estimated, noise_of
 from rsto_torch.optim._groups.checks import Group
@@ -77,12 +80,23 @@ def join(moves: dict[Any, list["Turns"]], step: "Step", chunk: Whole, method: Me
     return True
 
 
+def _column(store: Store, key: str) -> list[Tensor]:
+    return (store.columns.get(key) or store.pending[key]).tensors
+
+
 def _norms(matrices: list[Tensor]) -> Tensor:
     """To far below the rounding of float32, so that a radius that nothing remembers stays."""
     rows = matrices[0].new_empty(len(matrices), len(matrices[0]))
     for matrix, row in zip(matrices, rows, strict=True):
         torch.linalg.vector_norm(matrix, dim=1, out=row)
     return torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=torch.float64)
+
+
+def _dots(points: list[Tensor], vectors: Iterable[Tensor]) -> Tensor:
+    dots = points[0].new_empty(len(points))
+    for point, vector, dot in zip(points, vectors, dots, strict=True):
+        torch.dot(point.view(-1), vector.view(-1), out=dot)
+    return dots
 
 
 def _rounded(vectors: Tensor, scales: Tensor) -> Tensor:
@@ -121,8 +135,11 @@ class Turns:
 
     def reserve(self, step: "Step") -> None:
         for chunk in self.chunks:
-            if _KEY not in chunk.store.columns:
-                chunk.store.allocate(_KEY, chunk.form.full)
+            shared = Entry((1,) * len(chunk.form.shape), torch.float32)
+            entries = dict.fromkeys(sizes.KEYS if chunk.geometry.learns else (), shared)
+            for key, entry in {_KEY: chunk.form.full, **entries}.items():
+                if key not in chunk.store.columns:
+                    chunk.store.allocate(key, entry)
 
     def write(self, step: "Step", good: Any) -> None:
         seen = estimated(step, self.chunks) if step.observers else []
@@ -136,7 +153,7 @@ class Turns:
     def _staged(self) -> list[Write]:
         group, stores, points = self._group, [chunk.store for chunk in self.chunks], self._points()
         gradients = self._matrices(chunk.stack.grads() for chunk in self.chunks)
-        residuals = self._matrices((s.columns.get(_KEY) or s.pending[_KEY]).tensors for s in stores)
+        residuals = self._matrices(_column(store, _KEY) for store in stores)
         space, estimator = self._stack.geometry.at(points[0]), self._method.estimator
         assert isinstance(estimator, OnePassMomentum)
         memory = estimator.memory(Sample(space, gradients[0], stores[0].counts.value + 1), group)
@@ -181,22 +198,38 @@ class _OnSpheres(Turns):
 
     def _project(self, points: list[Tensor], vectors: Tensor) -> Tensor:
         self._radii = _norms(points) if self._radii is None else self._radii
-        radii, dots = self._radii.float().flatten(), vectors.new_empty(len(points))
-        for point, vector, dot in zip(points, vectors, dots, strict=True):
-            torch.dot(point.view(-1), vector.view(-1), out=dot)
-        lengths = dots.div_(radii)
+        radii = self._radii.float().flatten()
+        lengths = _dots(points, vectors).div_(radii)
         for point, vector, share in zip(points, vectors, lengths / radii, strict=True):
             vector.addcmul_(point, share, value=-1)
         return lengths.abs_().mul_(1e-4)
 
     def _moves(self, points: list[Tensor], factors: Tensor) -> list[Write]:
-        return [partial(self._turn, points, factors)] if self._size else []
+        wanted, writes = self._stack.geometry.options.radius or self._radii, []
+        if self._stack.geometry.learns:
+            change, writes = self._learn(points)
+            wanted = wanted * change.view(-1, 1).exp_()
+        return [*writes, partial(self._turn, points, factors, wanted)] if self._size else writes
 
-    def _turn(self, points: list[Tensor], factors: Tensor) -> None:
-        weights = (self._radii * (-_SWELL * self._size / min(points[0].shape) ** 0.5)).float()
+    def _learn(self, points: list[Tensor]) -> tuple[Tensor, list[Write]]:
+        """The change of each radius's logarithm, and the writes of its state."""
+        group, stores = self._group, [chunk.store for chunk in self.chunks]
+        slopes = _dots(points, self._matrices(chunk.stack.grads() for chunk in self.chunks))
+        slopes = (-slopes if group["maximize"] else slopes).view(-1, 1, 1)
+        if group["weight_decay"] and not group["decoupled_weight_decay"]:
+            slopes += group["weight_decay"] * self._radii[..., None].square()
+        kept = {key: [t for store in stores for t in _column(store, key)] for key in sizes.KEYS}
+        state = {key: torch.stack(tensors).view(-1, 1, 1) for key, tensors in kept.items()}
+        change, state = sizes.adam(slopes, state, stores[0].counts.value + 1, self._size)
+        targets = [tensor.view(1, 1) for key in state for tensor in kept[key]]
+        values = [part for value in state.values() for part in value]
+        return change, [partial(internals.copy_each, targets, values)]
+
+    def _turn(self, points: list[Tensor], factors: Tensor, wanted: Tensor | float) -> None:
+        lengths = torch.linalg.vector_norm(factors, dim=(1, 2)).clamp_min_(1e-10)
+        weights = (self._radii / lengths[:, None]).float().mul_(-_SWELL * self._size)
         for point, weight, factor in zip(points, weights, factors, strict=True):
             _combine(_SWELL, point, weight, factor, out=point)
-        wanted = self._stack.geometry.options.radius or self._radii
         for point, share in zip(points, (wanted / _norms(points)).sub_(1).float(), strict=True):
             point.addcmul_(point, share)
 

@@ -166,6 +166,9 @@ def _check_params(optimizer: "RiemannianOptimizer", group: Group) -> None:
         checks.check_parameter(group, p)
         geometries[p] = checks.geometry_in(group, p)
         checks.bind_penalty(group, p, geometries[p])
+        if geometries[p].learns and p.requires_grad:
+            rule = optimizer._method(geometries[p], group).rule
+            checks.check_learnt(group, p, rule, type(optimizer).__name__)
         manifold = checks.manifold_in(group, p)
         if manifold is None or is_sharded(p) or not has_values(p):
             continue  # the first step looks at shards, a stack at a time

@@ -18,7 +18,7 @@ from rsto_torch.manifolds._validate import check_kind
 from rsto_torch.optim._declarations import Option
 from rsto_torch.optim._groups.options import REQUIREMENTS, WHOLE_OPTIMIZER, check
 from rsto_torch.optim._hosts.internals import is_flattened
-from rsto_torch.optim.rules import rule_of
+from rsto_torch.optim.rules import Rule, rule_of
 from rsto_torch.prox import L1, bind
 from rsto_torch.prox._penalties import acts_as
 
@@ -162,6 +162,18 @@ def check_parameter(group: Group, parameter: Tensor) -> None:
             )
 
 
+def check_learnt(group: Group, parameter: Tensor, rule: Rule, optimizer: str) -> None:
+    """Refuse a learnt size unless the step is an angle, of which the size's own step is a share."""
+    scaled = group.get("auto_lr") or group.get("normalize")
+    if (scaled or not rule.turns) and geometry_in(group, parameter).learns:
+        raise ValueError(
+            f"{optimizer} cannot train the learnt size of a weight of shape {tuple(parameter.shape)} "
+            f"on the {manifold_in(group, parameter)}. Use RiemannianMuon, for_model, or a number as "
+            "lr with precondition='muon', 'angular' or 'soap'. Or keep the size: pass None in the "
+            "place of 'learn'."
+        )
+
+
 def why_not_fused(group: Group, parameter: Tensor) -> str | None:
     """Why no compiled kernel, ours or torch's, can step a parameter of this kind."""
     geometry, device = geometry_in(group, parameter), parameter.device.type
@@ -184,6 +196,7 @@ def bind_penalty(group: Group, parameter: Tensor, geometry: Geometry) -> Any:
     if penalty is None:
         return None
     kind = {"canonical stiefel": "stiefel", "rotation": "stiefel"}.get(kind, kind)
+    kind = "fixed norm" if kind in ("scaled stiefel", "blocks") else kind
     if kind not in ("euclidean", "stiefel", "sphere", "fixed norm") or parameter.is_complex():
         where = parameter.dtype if parameter.is_complex() else manifold_in(group, parameter)
         raise ValueError(
@@ -193,8 +206,8 @@ def bind_penalty(group: Group, parameter: Tensor, geometry: Geometry) -> Any:
     if kind == "fixed norm":
         if not (isinstance(penalty, L1) and acts_as(penalty, L1)):
             raise ValueError(
-                f"On a Sphere, prox must be L1, not {penalty!r}. Put that parameter in a group "
-                "with another 'prox'."
+                f"On a Sphere, prox must be L1, not {penalty!r}, and so it must on Blocks and on a "
+                "Stiefel with a scale. Put that parameter in a group with another 'prox'."
             )
         return penalty
     shape = tuple(parameter.shape)

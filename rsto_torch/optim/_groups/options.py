@@ -63,7 +63,8 @@ REQUIREMENTS: dict[str, Requirement] = {
     **dict.fromkeys(("one_pass", "sgd_first_period", "maximize", "decoupled_weight_decay"), FLAG),
     **dict.fromkeys(("foreach", "fused"), one_of(None, False, True)),
     **dict.fromkeys(
-        ("period", "stabilize"), _optional((lambda v: _whole(v) and v >= 1, "an integer from 1"))
+        ("period", "stabilize", "total_steps"),
+        _optional((lambda v: _whole(v) and v >= 1, "an integer from 1")),
     ),
     "capturable": FLAG,
     "precision": one_of("auto", "full", "mixed"),

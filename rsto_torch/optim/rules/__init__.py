@@ -6,6 +6,7 @@ from rsto_torch.optim.rules.adam import Adam, Angular
 from rsto_torch.optim.rules.base import Direction, Rule
 from rsto_torch.optim.rules.orthogonal import Muon, Orthogonal
 from rsto_torch.optim.rules.rasa import RowsAndColumns
+from rsto_torch.optim.rules.soap import Soap
 
 #: The rule for each value of ``precondition=``.
 RULES: dict[str | None, Rule] = {
@@ -15,6 +16,7 @@ RULES: dict[str | None, Rule] = {
     "orthogonal": Orthogonal(),
     "muon": Muon(),
     "angular": Angular(),
+    "soap": Soap(),
 }
 
 

@@ -1,9 +1,12 @@
 """Adam's scaling."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import MatrixSpace
 from rsto_torch.optim._declarations import BETAS, EPS, FLAG, Option
 from rsto_torch.optim.estimators.base import Options, Sample, State
@@ -70,7 +73,7 @@ class Adam(Rule):
 class Angular(Adam):
     """Adam's direction, at the size of the point's entries, so that a step is about an angle."""
 
-    needs, bounded = "entries", True
+    needs, bounded, turns = "entries", True, True
 
     def __init__(self) -> None:
         super().__init__(entrywise=True)
@@ -81,7 +84,17 @@ class Angular(Adam):
         direction, changes = super().update(estimate, sample, state, options)
         space, (rows, columns) = sample.space, sample.space.split.sides(estimate)
         assert direction.divisor is not None
-        if isinstance(space, FixedNormSpace):
+        if isinstance(space, FixedNormSpace) and space.options.matrix:
+            entries, divisor = (
+                math.prod(space.options.matrix),
+                direction.divisor.expand_as(estimate),
+            )
+            divisor = space.matrices(divisor) * (_USUAL_MOVE * entries**0.5 / space.norms())
+            divisor = divisor.reshape(estimate.shape)
+            if options.get("prox") is not None:
+                divisor = space.split.mean(divisor, (1, 2))
+            direction = direction._replace(divisor=divisor)
+        elif isinstance(space, FixedNormSpace | ScaledSpace):
             direction.divisor.mul_(_USUAL_MOVE * (rows * columns) ** 0.5 / space.norms())
         elif isinstance(space, MatrixSpace):
             direction.divisor.mul_(_USUAL_MOVE * rows**0.5)

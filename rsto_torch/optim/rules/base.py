@@ -38,8 +38,10 @@ class Rule(Declared):
     takes_penalty = True
     #: Whether its direction is so rough that ``precision="auto"`` may find it in bfloat16.
     approximate = False
-    #: A bound on the singular values of its direction, on orthonormal matrices.
+    #: A bound on the singular values of its direction, on orthonormal matrices; times a scale.
     longest = math.inf
+    #: Whether ``lr`` is about an angle on weights of a fixed norm. A learnt size needs that.
+    turns = False
     needs = "entries"
 
     def __init_subclass__(cls, **options: Any) -> None:

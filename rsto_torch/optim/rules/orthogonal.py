@@ -8,6 +8,8 @@ from torch import Tensor
 from rsto_torch._native.backend import BACKENDS
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._products import overlap, times
+from rsto_torch.manifolds._scaled import ScaledSpace
+from rsto_torch.manifolds._space import Space
 from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.optim._declarations import BETAS
 from rsto_torch.optim.estimators.base import Options, Sample, State
@@ -75,6 +77,13 @@ def _polynomial(gram: Tensor, quintic: Sequence[float] = _QUINTIC) -> Tensor:
     return result
 
 
+def at_the_norm(space: Space, vector: Tensor) -> Tensor:
+    """Each matrix of a vector at the norm of its point; zero for zero."""
+    matrices = space.matrices(vector)
+    lengths = space.split.norm(torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True))
+    return (matrices * (space.norms() / lengths.clamp_min(1e-10))).reshape(vector.shape)
+
+
 class Orthogonal(Rule):
     """The tangent part of the estimate's approximate polar factor."""
 
@@ -89,23 +98,27 @@ class Orthogonal(Rule):
             backend = BACKENDS[estimate.device.type]
             factor = backend.orthogonalize(estimate, _QUINTIC, _ITERATIONS)
         if factor is None:
-            factor = orthogonalize(estimate, space.split, space.mixed)
-        return Direction(space.project(factor)), {}
+            matrices = space.matrices(estimate)
+            split = space.split if matrices is estimate else WHOLE
+            factor = orthogonalize(matrices, split, space.mixed).reshape(estimate.shape)
+        factor = space.project(factor)
+        return Direction(
+            factor.mul_(space.scales) if isinstance(space, ScaledSpace) else factor
+        ), {}
 
 
 class Turning(Orthogonal):
     """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
 
-    needs, bounded = "gram", True
+    needs, bounded, turns = "gram", True, True
     approximate, longest = True, Orthogonal.longest
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
         direction, changes = super().update(estimate, sample, state, options)
-        if isinstance(space := sample.space, FixedNormSpace):
-            factor = space.norms() / min(space.split.sides(estimate)) ** 0.5
-            return Direction(direction.vector.mul_(factor)), changes
+        if isinstance(sample.space, FixedNormSpace):
+            return Direction(at_the_norm(sample.space, direction.vector)), changes
         return direction, changes
 
 

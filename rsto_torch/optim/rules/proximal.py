@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import Layout, Space
 from rsto_torch.manifolds._split import Split
 from rsto_torch.prox import Penalty, ProxResult, euclidean_direction, solve
@@ -57,6 +58,11 @@ def curved_move(
         result = solver(space.unit_columns(), space.to_columns(vector), step / radii, space.across)
         result = result._replace(multiplier=space.from_slices(result.multiplier))
         return space.from_columns(result.direction * radii), result
+    if isinstance(space, ScaledSpace):  # and likewise each matrix is an orthonormal one's
+        move, result = curved_move(
+            space.unit, layout, vector, step / space.scales, penalty, start, fixed
+        )
+        return move * space.scales, result
     orient, split = layout.orient, space.split.mT if layout.transposed else space.split
     result = solver(orient(space.point), orient(space.euclidean(vector)), step, split)
     return space.euclidean(orient(result.direction)), result

@@ -1,0 +1,120 @@
+"""Find a model's hidden matrices: those that one would give to Muon."""
+
+import re
+import warnings
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from rsto_torch._drift import has_manifold
+from rsto_torch._geoopt import geoopt
+from rsto_torch.manifolds import Blocks, Sphere
+from rsto_torch.manifolds._validate import has_values
+from rsto_torch.nn._constrain import Module, check_module, constrain
+from rsto_torch.nn._names import Weights
+
+_HEAD = re.compile(r"(^|\.)((\w+_)?head|classifier|score|qa_outputs)(\.\d+)?$")
+# A named layer of one of a list of blocks, such as "layers.3.linear2".
+_IN_A_BLOCK = re.compile(r"(^|\.)\d+\.(\d+\.)*[^\d.]")
+_EMBEDS = re.compile(r"embedding|patch_embed", re.IGNORECASE)
+_EXPERTS = re.compile(r"expert|moe", re.IGNORECASE)
+_BLOCKS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer, nn.MultiheadAttention)
+
+
+def constrain_hidden(model: Module, manifold: Any = None) -> Module:
+    """Constrain every trainable hidden matrix. Build the optimizer afterwards.
+
+    Those are the weights of linear, recurrent and convolutional layers, attention's fused
+    projections, and each of a stack of experts. It leaves embeddings, the output head, what is
+    tied to them, weights that are all zero, and those that are constrained already.
+    `constraints` lists what it chose.
+
+    The head is the layer that ``get_output_embeddings`` gives, or one with a name such as ``head``
+    or ``classifier``. Without those it is the last layer, unless that is part of a block.
+
+    Args:
+        model: The network.
+        manifold: That of each matrix. By default it is the matrix's Frobenius sphere with a learnt
+            radius, which changes no value.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.Linear(8, 2))
+        >>> list(rsto.constraints(rsto.constrain_hidden(model)))
+        ['0.weight']
+    """
+    manifold = Sphere(None, "learn") if manifold is None else manifold
+    if not isinstance(manifold, geoopt.Manifold):
+        raise TypeError(f"manifold must be an instance such as rsto.Stiefel(), not {manifold!r}.")
+    weights = Weights(check_module(model))
+    for name, weight in weights.parameters.items():
+        if is_lazy(weight):
+            raise ValueError(f"{name} has no shape yet, being lazy. Call the model once first.")
+    paths = {name: weights.bare[name].rpartition(".")[0] for name in weights.parameters}
+    matrices = [name for name in paths if _is_matrix(name, paths[name], weights)]
+    heads = _heads(model, {weights.owners[name]: paths[name] for name in matrices})
+    hidden = {name for name in matrices if weights.owners[name] not in heads}
+    left = {id(weight) for name, weight in weights.parameters.items() if name not in hidden}
+    chosen = {}
+    for name in filter(hidden.__contains__, matrices):
+        weight, stacked = weights.parameters[name], _is_stack(name, weights)
+        free = weight.requires_grad and not has_manifold(weight) and id(weight) not in left
+        if free and not _has_zero_matrix(weight, stacked):
+            chosen[name] = _for_each(manifold) if stacked else manifold
+    if not (chosen or any(map(has_manifold, model.parameters()))):
+        warnings.warn(
+            f"constrain_hidden found no trainable hidden matrix in {type(model).__name__}. Name the "
+            "weights yourself, with rsto.constrain(model, pattern, manifold).",
+            stacklevel=2,
+        )
+    return constrain(model, chosen)
+
+
+def _is_stack(name: str, weights: Weights) -> bool:
+    weight, owner = weights.parameters[name], weights.owners[name]
+    if weight.ndim != 3 or isinstance(owner, nn.modules.conv._ConvNd):
+        return False
+    return min(weight.shape[1:]) > 1 and bool(_EXPERTS.search(name + type(owner).__name__))
+
+
+def _is_matrix(name: str, path: str, weights: Weights) -> bool:
+    weight, owner, own = weights.parameters[name], weights.owners[name], name.rpartition(".")[2]
+    kind = type(owner).__name__
+    lookup = isinstance(owner, nn.Embedding | nn.EmbeddingBag) or _EMBEDS.search(path + kind)
+    if weight.ndim < 2 or not weight.numel() or lookup or "Norm" in kind or name in weights.sources:
+        return False
+    if isinstance(owner, nn.modules.conv._ConvNd) or _is_stack(name, weights):
+        return True
+    return weight.ndim == 2 and "weight" in own.split("_")
+
+
+def _heads(model: nn.Module, layers: dict[nn.Module, str]) -> set[nn.Module]:
+    """Those of these layers, which have these paths, that make the model's output."""
+    within = {m for block in model.modules() if isinstance(block, _BLOCKS) for m in block.modules()}
+    within |= {layer for layer, path in layers.items() if _IN_A_BLOCK.search(path)}
+    found = {layer for layer, path in layers.items() if _HEAD.search(path)} - within
+    for module in model.modules():
+        if callable(getter := getattr(module, "get_output_embeddings", None)):
+            found.update([head] if isinstance(head := getter(), nn.Module) else [])
+    last = list(layers)[-1:]
+    recurrent = any(isinstance(layer, nn.RNNBase | nn.RNNCellBase) for layer in last)
+    return found if found or recurrent else set(last) - within
+
+
+def _has_zero_matrix(weight: Tensor, stacked: bool) -> bool:
+    if type(weight.data) is not Tensor or not has_values(weight):
+        return False
+    return not weight.detach().flatten(stacked * 1).any(-1).all()
+
+
+def _for_each(manifold: Any) -> Any:
+    """The manifold of a stack, each of whose matrices is on this one."""
+    if isinstance(manifold, Sphere):
+        return Sphere([axis - 2 for axis in manifold._axes(2)], manifold.radius)
+    if isinstance(manifold, Blocks):
+        manifold = manifold._with(_for_each)
+        manifold.dim = manifold.dim % 2 - 2
+    return manifold

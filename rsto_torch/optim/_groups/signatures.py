@@ -1,0 +1,31 @@
+"""List every keyword in an optimizer's signature, for the tools that build one from a config."""
+
+import inspect
+from typing import Any
+
+import torch
+
+from rsto_torch.optim._groups.options import SHARED
+from rsto_torch.optim.rules import rule_options
+
+_DEFAULTS = {**SHARED, "on_nonfinite": "raise", "model": None}
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("foreach", "fused"), bool | None),
+    "max_grad_norm": float | None,
+    "model": torch.nn.Module | None,
+    "betas": tuple[float, float],
+}
+
+
+def complete(constructor: Any) -> None:
+    """Name the keywords that a constructor takes as ``**options``."""
+    signature = inspect.signature(constructor)
+    *named, rest = signature.parameters.values()
+    rules = rule_options(None, {}) if "precondition" in signature.parameters else {}
+    for name, default in (_DEFAULTS | rules).items():
+        if name not in signature.parameters and rest.kind is rest.VAR_KEYWORD:
+            kind = constructor.__annotations__[name] = _TYPES.get(name, type(default))
+            named.append(
+                rest.replace(name=name, kind=rest.KEYWORD_ONLY, default=default, annotation=kind)
+            )
+    constructor.__signature__ = signature.replace(parameters=[*named, rest])
