@@ -200,7 +200,7 @@ def _report_replacement(module: torch.nn.Module, name: str, new: Any) -> None:
         plain = type(heir) is torch.nn.Parameter and is_constrained(old)
         if plain and not any(p is old for p in new.parameters()):
             warnings.warn(
-                f"{type(module).__name__}.{name} has been replaced by a new {type(new).__name__}, so "
+                f"{type(module).__name__}.{name} has been replaced by a {type(new).__name__}, so "
                 f"its {key} is no longer on the {old.manifold}. If it should be, call "
                 "rsto.constrain on it again, before building the optimizer.",
                 stacklevel=3,

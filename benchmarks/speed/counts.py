@@ -138,6 +138,7 @@ def methods() -> dict[str, transformers.Build]:
         "one-pass for_model, spheres": ours(sphere),
         "the same, full precision": ours(sphere, precision="full"),
         "the same, capturable": ours(sphere, **captured),
+        "the same, learnt radii": ours(rsto.Sphere(dim=None, radius="learn")),
         "one-pass for_model, Stiefel": ours(stiefel),
         "the same, full precision ": ours(stiefel, precision="full"),
         "the same, capturable ": ours(stiefel, **captured),

@@ -1,4 +1,4 @@
-"""Callbacks for Hugging Face's ``Trainer`` and for Lightning. Each imports its library on demand."""
+"""Callbacks for Hugging Face's ``Trainer`` and for Lightning. Each imports its own library."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -18,7 +18,7 @@ class TrainerCallback(transformers.TrainerCallback):
     """Looks after the constraints in a ``Trainer``.
 
     It warns if a constraint has vanished, or if no optimizer of ours keeps it. It writes
-    ``constraints.json`` into each checkpoint folder, for ``rsto.constrain(model, json.load(file))``.
+    ``constraints.json`` into each checkpoint folder, for `constrain` to read.
     With ``report_to="tensorboard"`` it attaches a `TensorBoardMonitor` to that run.
 
     Args:

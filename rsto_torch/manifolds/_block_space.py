@@ -118,5 +118,8 @@ class BlockSpace(Space):
         worst = None if route is Route.NO_READ else torch.stack([e.max() for e in errors]).max()
         return Move(self.join(points), worst)
 
+    def log(self, other: Tensor) -> Tensor:
+        return self.join(self._each(lambda space, part: space.log(part), other))
+
     def block_squares(self, vector: Tensor) -> Tensor:
         return self.join(self._each(lambda space, part: space.block_squares(part), vector))

@@ -62,6 +62,11 @@ class FixedNormSpace(Space):
     def along(self, vector: Tensor) -> Tensor:
         return self._dots(self.point, vector)
 
+    def gains(self) -> Tensor:
+        whole = self.options.axes == (1, 2) and self.options.shape is None
+        sides = self.options.matrix or (self.split.sides(self.point) if whole else (1,))
+        return torch.as_tensor(self._squared_radius) / min(sides)
+
     def matrices(self, stack: Tensor) -> Tensor:
         sides = self.options.matrix
         return stack.reshape(stack.numel() // math.prod(sides), *sides) if sides else stack

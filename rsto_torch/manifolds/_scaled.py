@@ -43,6 +43,9 @@ class ScaledSpace(MatrixSpace):
     def along(self, vector: Tensor) -> Tensor:
         return slice_dots(self.point, vector, (1, 2))
 
+    def gains(self) -> Tensor:
+        return self.scales.square()
+
     def norms(self) -> Tensor:
         return self.scales * self.point.shape[2] ** 0.5
 

@@ -194,6 +194,10 @@ class Space:
         """Where a size can be learnt, the product of each slice or matrix with a vector's."""
         raise NotImplementedError
 
+    def gains(self) -> Tensor:
+        """Where a size can be learnt, the mean squared singular value of each slice or matrix."""
+        raise NotImplementedError
+
     def matrices(self, stack: Tensor) -> Tensor:
         """A view of the matrices that a rule should see: each of a stack of experts, for one."""
         return stack

@@ -10,6 +10,7 @@ from rsto_torch._precision import compute_dtype, full_precision
 from rsto_torch.manifolds._base import NativeManifold, require_dtype
 from rsto_torch.manifolds._factors import check_factor, factors
 from rsto_torch.manifolds._linalg import in_double
+from rsto_torch.manifolds.rotation import Rotation
 from rsto_torch.manifolds.spd import SPD
 from rsto_torch.manifolds.stiefel import Stiefel
 
@@ -66,6 +67,8 @@ def on_manifold(data: Tensor, manifold: Any, project: bool, slack: float = 0.0) 
             f"The data holds NaN or infinity, so its distance from the {manifold} is not finite "
             "and project=True cannot mend it. Initialise it first."
         )
+    if project and not data.any() and (advice := boundary(data, manifold)):
+        raise ValueError(f"The data has no projection on the {manifold}: {advice}.")
     if project:
         with full_precision([data.device.type]), torch.no_grad():
             ours = isinstance(manifold, NativeManifold)
@@ -74,6 +77,10 @@ def on_manifold(data: Tensor, manifold: Any, project: bool, slack: float = 0.0) 
     reason = fault(data, manifold, slack)
     if reason is None:
         return data
+    if advice := boundary(data, manifold) or _reflection(data, manifold):
+        raise ValueError(
+            f"The data of shape {tuple(data.shape)} is not on the {manifold}: {advice}."
+        )
     if project:
         raise ValueError(
             f"The data has no projection on the {manifold} ({reason}), probably because its rank "
@@ -85,6 +92,29 @@ def on_manifold(data: Tensor, manifold: Any, project: bool, slack: float = 0.0) 
     )
 
 
+def boundary(data: Tensor, manifold: Any) -> str | None:
+    """Why no step can start from a point that passes for one of its manifold, if none can."""
+    if isinstance(manifold, geoopt.BirkhoffPolytope) and has_values(data) and data.min() == 0:
+        return (
+            "the point is on the boundary of Birkhoff's polytope, where an entry is zero. Start "
+            "inside it, for instance from 0.9 * x + 0.1 / n"
+        )
+    return None
+
+
+def _reflection(data: Tensor, manifold: Any) -> str | None:
+    if isinstance(manifold, Rotation) and not _STIEFEL._flattened(manifold.ndim)._fault(
+        data, SLACK
+    ):
+        negative = manifold._reflections(data).any()
+        return _REFLECTION if negative else None
+    return None
+
+
+_REFLECTION = (
+    "it is orthogonal, but its determinant is negative, at the distance 2 from every nearest "
+    "rotation. Use rsto.Stiefel(), which takes either sign, or flip the sign of one column"
+)
 _STIEFEL, _SPD = Stiefel(), SPD()
 
 

@@ -94,8 +94,9 @@ def distance(proposal: Proposal, parts: int) -> Tensor:
         # With radius=None, the norm that a slice must have is that of its exact new point.
         return largest((reached - space.radii().flatten()).abs(), parts)
     manifold = manifold_in(proposal.group, stack.params[0])
-    points = proposal.chunk.unpack(point).chunk(parts)
-    return torch.stack([violation(part, manifold) for part in points])
+    points = proposal.chunk.unpack(point)
+    pieces = points.unbind() if proposal.space.kind == "blocks" else points.chunk(parts)
+    return largest(torch.stack([violation(piece, manifold) for piece in pieces]), parts)
 
 
 def largest(values: Tensor, parts: int) -> Tensor:

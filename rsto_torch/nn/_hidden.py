@@ -66,8 +66,8 @@ def constrain_hidden(model: Module, manifold: Any = None) -> Module:
             chosen[name] = _for_each(manifold) if stacked else manifold
     if not (chosen or any(map(has_manifold, model.parameters()))):
         warnings.warn(
-            f"constrain_hidden found no trainable hidden matrix in {type(model).__name__}. Name the "
-            "weights yourself, with rsto.constrain(model, pattern, manifold).",
+            f"constrain_hidden found no trainable hidden matrix in {type(model).__name__}. Name "
+            "the weights yourself, with rsto.constrain(model, pattern, manifold).",
             stacklevel=2,
         )
     return constrain(model, chosen)

@@ -35,7 +35,7 @@ class RiemannianAdam(RiemannianOptimizer):
     """
 
     _method_name = "RiemannianAdam"
-    _imports = "Adam"
+    _imports, _takes_any_rule = "Adam", False
     rule = Adam(entrywise=False)
 
     def __init__(

@@ -58,6 +58,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     rule: Rule | None = None
 
     _method_name = "RiemannianOptimizer"  # the name in checkpoints, which a user's subclass keeps
+    _takes_any_rule = True  # and so the options of each
     _owner: Any  # a weak reference to the ZeroRedundancyOptimizer around this one
     _imports: str | None = None  # the method of torch and geoopt whose state it can go on from
 
@@ -68,7 +69,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         if "estimator" in own and "_method_name" not in own:
             cls._method_name, cls._imports = cls.__name__, None
         if "__init__" in own and cls.__module__.startswith("rsto_torch."):
-            signatures.complete(own["__init__"])
+            signatures.complete(own["__init__"], cls._takes_any_rule)
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **options: Any) -> None:
         self._tuning: dict[int, State] = {}  # what lr="auto" has measured, by group

@@ -106,7 +106,7 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
         >>> optimizer.step()
     """
 
-    _method_name = "RiemannianMuon"
+    _method_name, _takes_any_rule = "RiemannianMuon", False
     estimator = SteadyMomentum()
 
     def __init__(

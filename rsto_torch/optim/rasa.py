@@ -33,7 +33,7 @@ class RASA(RiemannianOptimizer):
         >>> optimizer.step()
     """
 
-    _method_name = "RASA"
+    _method_name, _takes_any_rule = "RASA", False
 
     def __init__(
         self,

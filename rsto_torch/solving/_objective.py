@@ -79,6 +79,11 @@ class Objective:
         self.problem, self.params, self.data, self._evaluations = problem, params, data, 0
         self._graph: tuple[list[Tensor], Sequence[Tensor | None]] | None = None
         self.penalty: Penalty | None = getattr(problem, "penalty", None)
+        for p in (p for p in params if geometry_in({}, p).learns):
+            raise ValueError(
+                f"solve and minimize cannot train the learnt size of a weight on the {p.manifold}. "  # type: ignore[attr-defined]
+                "Pass None in the place of 'learn', or train it with RiemannianMuon."
+            )
         curved = [p for p in params if geometry_in({}, p).space.kind != "euclidean"]
         named: Any = getattr(problem, "penalized", curved or params)
         named = {id(p) for p in ([named] if isinstance(named, Tensor) else named)}

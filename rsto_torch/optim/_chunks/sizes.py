@@ -1,4 +1,10 @@
-"""Train a learnt radius or scale: Adam on its logarithm, apart from the direction."""
+"""Train a learnt radius or scale: Adam on its logarithm, apart from the direction.
+
+While the direction is still noisy, the gradient asks for a size that is too small to learn well
+with. A free matrix escapes that, since each step adds to its norm as in Pythagoras's theorem. So a
+learnt size gets such a growth too. It vanishes with the square of the angle. It is added only in the
+steps whose gradient agrees, so a steady gradient still leads to the best size.
+"""
 
 from typing import Any
 
@@ -11,13 +17,16 @@ from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules.base import running_mean
 
 KEYS = ("size_avg", "size_avg_sq")
-_DECAYS = (0.9, 0.95)
-_SHARE = 0.6  # of the angle, as the logarithm's step
+_DECAYS = (0.8, 0.95)
+_SHARE = 2.0  # of the angle, as the logarithm's step
+_FREE_STEP = 8.0  # over the angle: the singular values of the free step whose growth is added
 _EPS = 1e-8
 _LONGEST = 1.0  # of the logarithm's moves, so that no step overflows
 
 
-def adam(slope: Tensor, state: State, count: Any, angle: Any) -> tuple[Tensor, State]:
+def adam(
+    slope: Tensor, gains: Tensor, state: State, count: Any, angle: Any
+) -> tuple[Tensor, State]:
     """The change of each logarithm, given the loss's slope along it; and the new state."""
     first, second = _DECAYS
     mean = running_mean(state, KEYS[0], slope, first)
@@ -25,6 +34,8 @@ def adam(slope: Tensor, state: State, count: Any, angle: Any) -> tuple[Tensor, S
     squares = running_mean(state, KEYS[1], slope.square().clamp_max_(1e36), second)
     bias = (1 - second**count) ** 0.5 / (1 - first**count)
     change = mean / squares.sqrt().add_(_EPS) * (-_SHARE * bias * angle)
+    free = (_FREE_STEP**2 * angle / gains).clamp_max_(_SHARE).mul_(slope < 0)
+    change.add_(free.mul_(angle))
     return change.clamp_(-_LONGEST, _LONGEST), dict(zip(KEYS, (mean, squares), strict=True))
 
 
@@ -33,7 +44,7 @@ def growth(
 ) -> tuple[Tensor, State]:
     """The share by which each new point is to grow, and the entries of the state that change."""
     if not isinstance(space, BlockSpace):
-        change, changes = adam(space.along(gradient), state, count, angle)
+        change, changes = adam(space.along(gradient), space.gains(), state, count, angle)
         return change.expm1_(), changes
     changes, shares, gradients = State(), [], iter(space.cut(gradient))
     for part, own, old, new in each_part(space, state, changes):

@@ -1,6 +1,5 @@
 """Choose for each chunk whether its proposal is held until the verdict, or its move is bounded."""
 
-from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -27,7 +26,7 @@ def divide(step: "Step") -> Division:
     """The held chunks, each in the form in which it is stepped, and the bounded moves."""
     plan, held, streamed = step.plan, [], []
     batches: dict[Any, in_place.InPlace] = {}
-    turning: dict[Any, list[turns.Turns]] = {}
+    turning: dict[Any, turns.Turns] = {}
     for chunk in step.chunks:
         stack = chunk.stack
         if (stack.shortcut or plan.chunk_bytes) and type(chunk) is Whole:
@@ -49,7 +48,7 @@ def divide(step: "Step") -> Division:
             held, streamed = held + [move.chunks[0] for move in streamed], []  # no memory to save
     bounded: list[Any] = streamed
     if turning:
-        bounded = sorted(chain(streamed, *turning.values()), key=lambda move: -move.largest)
+        bounded = sorted([*streamed, *turning.values()], key=lambda move: -move.largest)
     return held, [*bounded, *batches.values()]
 
 

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from rsto_torch._shards.dtensor import is_sharded
 from rsto_torch.manifolds._space import nonfinite
+from rsto_torch.manifolds._validate import boundary
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._engine.plan import Plan
@@ -106,7 +108,9 @@ def reject(step: "Step") -> bool:
     failed = [stack for error, stack in step.judge.errors if not largest([error]) < 1]
     if culprit is None and failed:
         what = "its new point is not finite or not on its manifold; a smaller lr may help"
-        culprit = next(filter(None, failed), step.chunks[0].stack).params[0], what
+        params = next(filter(None, failed), step.chunks[0].stack).params
+        causes = [(p, boundary(p, step.plan.manifolds.get(p))) for p in params if not is_sharded(p)]
+        culprit = next(((p, cause) for p, cause in causes if cause), (params[0], what))
     if culprit is not None:
         place = f"at {step.plan.name(culprit[0])} of shape {tuple(culprit[0].shape)}: {culprit[1]}"
     raise FloatingPointError(

@@ -5,6 +5,7 @@ leaves in the residual a normal part, which the next projection removes. The gen
 ``fused=False`` selects, is the reference.
 """
 
+import functools
 import math
 from collections.abc import Iterable
 from functools import partial
@@ -23,7 +24,6 @@ from rsto_torch.optim._chunks.base import Whole
 from rsto_torch.optim._chunks.form import Entry
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.stack import Stack, Write
-from rsto_torch.optim._chunks.state import Store
 from rsto_torch.optim._engine.bounded import LARGEST_OPTION, size_error
 from rsto_torch.optim._engine.propose import estimated, noise_of
 from rsto_torch.optim._groups.checks import Group
@@ -37,10 +37,11 @@ if TYPE_CHECKING:
 
 _KEY = "residual"
 _SHORTEST = 1e-15  # below this norm, the squares of an estimate may have underflowed
-_CHUNKS = 4  # in one move on an accelerator, since it holds a quarter as many copies of each
+_CHUNKS = 4  # in one batch on an accelerator, since it holds a quarter as many copies of each
 # Rounding would swallow a shrinking by less than its own size, and a radius would creep. So a
 # matrix on a sphere first grows by this factor.
 _SWELL = 1 + 2**-10
+_SAMPLED_ROWS = 32
 
 
 def suits(stack: Stack, method: Method) -> bool:
@@ -54,7 +55,7 @@ def suits(stack: Stack, method: Method) -> bool:
     return space is FixedNormSpace and options.axes == (1, 2) and options.shape is None
 
 
-def join(moves: dict[Any, list["Turns"]], step: "Step", chunk: Whole, method: Method) -> bool:
+def join(moves: dict[Any, "Turns"], step: "Step", chunk: Whole, method: Method) -> bool:
     """Add a chunk to a move of its like, if its options and its tensors allow that."""
     stack, store, group = chunk.stack, chunk.store, step.plan.groups[chunk.stack.group]
     size = step.optimizer._step_size(stack.geometry, store.counts.value, group)
@@ -70,18 +71,11 @@ def join(moves: dict[Any, list["Turns"]], step: "Step", chunk: Whole, method: Me
         if not (dense and tensor.dtype is torch.float32 and tensor.shape == stack.form.shape):
             return False
     kind = stack.group, stack.geometry, stack.form.shape, stack.device, store.history
-    like, own = moves.setdefault(kind, []), 4 * len(stack.params) * math.prod(stack.form.shape)
-    room = 0 if stack.device.type == "cpu" else _CHUNKS * step.plan.chunk_bytes
-    if not like or like[-1].largest + own > room:
+    if kind not in moves:
         move = _OnSpheres if stack.geometry.space is FixedNormSpace else _Orthonormal
-        like.append(move(stack, method, group, size))
-    like[-1].chunks.append(chunk)
-    like[-1].largest += own
+        moves[kind] = move(stack, method, group, size)
+    moves[kind].chunks.append(chunk)
     return True
-
-
-def _column(store: Store, key: str) -> list[Tensor]:
-    return (store.columns.get(key) or store.pending[key]).tensors
 
 
 def _norms(matrices: list[Tensor]) -> Tensor:
@@ -89,7 +83,7 @@ def _norms(matrices: list[Tensor]) -> Tensor:
     rows = matrices[0].new_empty(len(matrices), len(matrices[0]))
     for matrix, row in zip(matrices, rows, strict=True):
         torch.linalg.vector_norm(matrix, dim=1, out=row)
-    return torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=torch.float64)
+    return torch.linalg.vector_norm(rows, dim=1, dtype=torch.float64)
 
 
 def _dots(points: list[Tensor], vectors: Iterable[Tensor]) -> Tensor:
@@ -117,21 +111,29 @@ class Turns:
     def __init__(self, stack: Stack, method: Method, group: Group, size: float) -> None:
         self.pieces = self.chunks = list[Whole]()
         self._stack, self._method, self._group, self._size = stack, method, group, size
-        self.largest = 0
+        self.largest = 4 * len(stack.params) * math.prod(stack.form.shape)
 
     def _matrices(self, lists: Iterable[list[Tensor]]) -> list[Tensor]:
         shape = self._stack.form.layout[1:3]
         return [Tensor.detach(tensor).view(shape) for tensors in lists for tensor in tensors]
 
+    @functools.cached_property
     def _points(self) -> list[Tensor]:
         return self._matrices(chunk.stack.params for chunk in self.chunks)
 
+    @functools.cached_property
+    def _gradients(self) -> list[Tensor]:
+        return self._matrices(chunk.stack.grads() for chunk in self.chunks)
+
+    def _state(self, key: str) -> list[Tensor]:
+        stores = (chunk.store for chunk in self.chunks)
+        return [t for s in stores for t in (s.columns.get(key) or s.pending[key]).tensors]
+
     def check(self, step: "Step") -> list[Any]:
-        tensors = [gradient for chunk in self.chunks for gradient in chunk.stack.grads()]
-        for store in (chunk.store for chunk in self.chunks):
-            if store.checked is None and _KEY in store.columns:
-                tensors += store.columns[_KEY].tensors
-        return [size_error(tensors, self._stack.backend is not None), self._fault(self._points())]
+        fresh = self.chunks[0].store.columns.get(_KEY) is None
+        known = fresh or all(chunk.store.checked is not None for chunk in self.chunks)
+        tensors = self._gradients if known else self._gradients + self._state(_KEY)
+        return [size_error(tensors, self._stack.backend is not None), self._fault()]
 
     def reserve(self, step: "Step") -> None:
         for chunk in self.chunks:
@@ -142,95 +144,112 @@ class Turns:
                     chunk.store.allocate(key, entry)
 
     def write(self, step: "Step", good: Any) -> None:
-        seen = estimated(step, self.chunks) if step.observers else []
-        step.write(self._staged())
-        for chunk in self.chunks:
-            chunk.store.checked = list(map(internals.version, chunk.stack.params))
-        for proposal in seen:
-            proposal.point = proposal.stack.gather(proposal.stack.params, own=False)
-        step.show(seen)
-
-    def _staged(self) -> list[Write]:
-        group, stores, points = self._group, [chunk.store for chunk in self.chunks], self._points()
-        gradients = self._matrices(chunk.stack.grads() for chunk in self.chunks)
-        residuals = self._matrices(_column(store, _KEY) for store in stores)
-        space, estimator = self._stack.geometry.at(points[0]), self._method.estimator
+        first, estimator = self.chunks[0], self._method.estimator
         assert isinstance(estimator, OnePassMomentum)
-        memory = estimator.memory(Sample(space, gradients[0], stores[0].counts.value + 1), group)
-        memory = float(memory) if _KEY in stores[0].columns else 0.0
-        sign, correction = -1 if group["maximize"] else 1, float(group["correction"])
+        count = first.store.counts.value + 1
+        sample = Sample(first.geometry.at(self._points[0]), self._gradients[0], count)
+        memory = float(estimator.memory(sample, self._group)) if _KEY in first.store.columns else 0
+        residuals, writes, end = self._matrices([self._state(_KEY)]), self._begin(count), 0
+        room = 0 if self._stack.device.type == "cpu" else _CHUNKS * step.plan.chunk_bytes
+        each = max(1, room // self.largest)
+        for start in range(0, len(self.chunks), each):
+            chunks = self.chunks[start : start + each]
+            batch = slice(end, end := end + sum(len(chunk.stack.params) for chunk in chunks))
+            seen = estimated(step, chunks) if step.observers else []
+            writes += self._staged(batch, residuals[batch], memory)
+            step.write(writes + [write for chunk in chunks for write in chunk.store.close(True)])
+            writes = []
+            for chunk in chunks:
+                chunk.store.checked = list(map(internals.version, chunk.stack.params))
+            for proposal in seen:
+                proposal.point = proposal.stack.gather(proposal.stack.params, own=False)
+            step.show(seen)
 
-        estimates = points[0].new_empty(len(points), *points[0].shape)
+    def _staged(self, batch: slice, residuals: list[Tensor], memory: float) -> list[Write]:
+        gradients, group = self._gradients[batch], self._group
+        sign, correction = -1 if group["maximize"] else 1, float(group["correction"])
+        estimates = gradients[0].new_empty(len(gradients), *gradients[0].shape)
         weight = estimates.new_full((1,), sign * (1 - memory * (1 - correction)))
         for residual, gradient, estimate in zip(residuals, gradients, estimates, strict=True):
             _combine(memory, residual, weight, gradient, out=estimate)
-        noise = self._project(points, estimates)
+        noise = self._project(batch, estimates)
         norms = torch.linalg.vector_norm(torch.linalg.vector_norm(estimates, dim=2), dim=1)
         kept = torch.ge(norms, noise, out=noise)
         scales = (kept / norms.clamp_min_(_SHORTEST).mul_(MARGIN)).view(-1, 1, 1)
-        writes = self._moves(points, polar_express(_rounded(estimates, scales)))
+        writes = self._moves(batch, polar_express(_rounded(estimates, scales)))
         for parts in zip(gradients, kept[:, None], estimates, residuals, strict=True):
             writes.append(partial(_combine, -sign * correction, *parts))
-        return writes + [write for store in stores for write in store.close(True)]
+        return writes
 
-    def _fault(self, points: list[Tensor]) -> Tensor:
+    def _fault(self) -> Tensor:
         """Errors that are below 1 unless a point has been moved off its manifold."""
         raise NotImplementedError
 
-    def _project(self, points: list[Tensor], vectors: Tensor) -> Tensor:
+    def _begin(self, count: int) -> list[Write]:
+        """What is done once for all batches, in the step with this number."""
+        return []
+
+    def _project(self, batch: slice, vectors: Tensor) -> Tensor:
         """Remove the normal parts in place. Returns the norm of what rounding may have left."""
         raise NotImplementedError
 
-    def _moves(self, points: list[Tensor], factors: Tensor) -> list[Write]:
+    def _moves(self, batch: slice, factors: Tensor) -> list[Write]:
         """Prepare to move against these polar factors."""
         raise NotImplementedError
 
 
 class _OnSpheres(Turns):
-    """Each matrix keeps its Frobenius norm."""
+    """Each matrix keeps its Frobenius norm, or learns it."""
 
-    _radii: Any = None
+    _norms: Any = None
 
-    def _fault(self, points: list[Tensor]) -> Tensor:
-        self._radii, radius = _norms(points), self._stack.geometry.options.radius
+    def _fault(self) -> Tensor:
+        self._norms, radius = _norms(self._points), self._stack.geometry.options.radius
         low, high = map(math.log, (1e-10, 1e10) if radius is None else (0.99 * radius, 2 * radius))
-        return self._radii.log().sub_((high + low) / 2).abs_().div_((high - low) / 2)
+        return self._norms.log().sub_((high + low) / 2).abs_().div_((high - low) / 2)
 
-    def _project(self, points: list[Tensor], vectors: Tensor) -> Tensor:
-        self._radii = _norms(points) if self._radii is None else self._radii
-        radii = self._radii.float().flatten()
+    def _begin(self, count: int) -> list[Write]:
+        norms = _norms(self._points) if self._norms is None else self._norms
+        group, radius = self._group, self._stack.geometry.options.radius
+        self._radii = norms.float()
+        self._wanted = norms if radius is None else torch.full_like(norms, radius)
+        if not self._stack.geometry.learns:
+            return []
+        slopes, squares = _dots(self._points, self._gradients), self._radii.square()
+        slopes = -slopes if group["maximize"] else slopes
+        if group["weight_decay"] and not group["decoupled_weight_decay"]:
+            slopes.add_(squares, alpha=group["weight_decay"])
+        kept = {key: [tensor.view(()) for tensor in self._state(key)] for key in sizes.KEYS}
+        state = {key: torch.stack(tensors) for key, tensors in kept.items()}
+        gains = squares.div_(min(self._points[0].shape))
+        change, state = sizes.adam(slopes, gains, state, count, self._size)
+        self._wanted = norms * change.double().exp_()
+        return [partial(internals.copy_each, kept[key], state[key].unbind()) for key in kept]
+
+    def _project(self, batch: slice, vectors: Tensor) -> Tensor:
+        points, radii = self._points[batch], self._radii[batch]
         lengths = _dots(points, vectors).div_(radii)
         for point, vector, share in zip(points, vectors, lengths / radii, strict=True):
             vector.addcmul_(point, share, value=-1)
         return lengths.abs_().mul_(1e-4)
 
-    def _moves(self, points: list[Tensor], factors: Tensor) -> list[Write]:
-        wanted, writes = self._stack.geometry.options.radius or self._radii, []
-        if self._stack.geometry.learns:
-            change, writes = self._learn(points)
-            wanted = wanted * change.view(-1, 1).exp_()
-        return [*writes, partial(self._turn, points, factors, wanted)] if self._size else writes
-
-    def _learn(self, points: list[Tensor]) -> tuple[Tensor, list[Write]]:
-        """The change of each radius's logarithm, and the writes of its state."""
-        group, stores = self._group, [chunk.store for chunk in self.chunks]
-        slopes = _dots(points, self._matrices(chunk.stack.grads() for chunk in self.chunks))
-        slopes = (-slopes if group["maximize"] else slopes).view(-1, 1, 1)
-        if group["weight_decay"] and not group["decoupled_weight_decay"]:
-            slopes += group["weight_decay"] * self._radii[..., None].square()
-        kept = {key: [t for store in stores for t in _column(store, key)] for key in sizes.KEYS}
-        state = {key: torch.stack(tensors).view(-1, 1, 1) for key, tensors in kept.items()}
-        change, state = sizes.adam(slopes, state, stores[0].counts.value + 1, self._size)
-        targets = [tensor.view(1, 1) for key in state for tensor in kept[key]]
-        values = [part for value in state.values() for part in value]
-        return change, [partial(internals.copy_each, targets, values)]
-
-    def _turn(self, points: list[Tensor], factors: Tensor, wanted: Tensor | float) -> None:
+    def _moves(self, batch: slice, factors: Tensor) -> list[Write]:
+        # Rescaling removes a factor's normal part. Some rows tell how much of its length is left.
+        points, radii = self._points[batch], self._radii[batch]
+        stride = max(1, factors.shape[1] // _SAMPLED_ROWS)
         lengths = torch.linalg.vector_norm(factors, dim=(1, 2)).clamp_min_(1e-10)
-        weights = (self._radii / lengths[:, None]).float().mul_(-_SWELL * self._size)
-        for point, weight, factor in zip(points, weights, factors, strict=True):
+        rows = torch.stack([point[::stride] for point in points]).mul_(factors[:, ::stride])
+        normal = rows.sum((1, 2)).div_(radii).div_(lengths).square_()
+        left = torch.rsub(normal, 1, alpha=(factors.shape[1] / rows.shape[1]) ** 2).clamp_min_(0.1)
+        weights = left.rsqrt_().mul_(radii).div_(lengths).mul_(-_SWELL * self._size)
+        return [partial(self._turn, batch, factors, weights)] if self._size else []
+
+    def _turn(self, batch: slice, factors: Tensor, weights: Tensor) -> None:
+        points = self._points[batch]
+        for point, weight, factor in zip(points, weights[:, None], factors, strict=True):
             _combine(_SWELL, point, weight, factor, out=point)
-        for point, share in zip(points, (wanted / _norms(points)).sub_(1).float(), strict=True):
+        shares = (self._wanted[batch] / _norms(points)).sub_(1).float()
+        for point, share in zip(points, shares, strict=True):
             point.addcmul_(point, share)
 
 
@@ -239,21 +258,21 @@ class _Orthonormal(Turns):
 
     _space: Any = None  # at the points in bfloat16
 
-    def _fault(self, points: list[Tensor]) -> Tensor:
-        return probe(list(map(self._stack.form.layout.orient, points))) / SLACK
+    def _fault(self) -> Tensor:
+        return probe(list(map(self._stack.form.layout.orient, self._points))) / SLACK
 
-    def _project(self, points: list[Tensor], vectors: Tensor) -> Tensor:
+    def _project(self, batch: slice, vectors: Tensor) -> Tensor:
         orient = self._stack.form.layout.orient
         rounded = torch.empty_like(vectors, dtype=torch.bfloat16)
-        internals.copy_each(rounded.unbind(), points)
+        internals.copy_each(rounded.unbind(), self._points[batch])
         self._space = self._stack.geometry._replace(mixed=False).at(orient(rounded))
         small, factor = self._space.normal_part(orient(vectors).bfloat16())
         orient(vectors).sub_(times(self._space.point, small), alpha=factor)
         lengths = torch.linalg.vector_norm(small, dim=(1, 2), dtype=torch.float32)
         return lengths.mul_(factor * noise_of(torch.bfloat16, False))
 
-    def _moves(self, points: list[Tensor], factors: Tensor) -> list[Write]:
-        orient = self._stack.form.layout.orient
+    def _moves(self, batch: slice, factors: Tensor) -> list[Write]:
+        points, orient = self._points[batch], self._stack.form.layout.orient
         factors, self._space = orient(self._space.project(orient(factors))), None
         ends = torch.empty_like(factors, dtype=torch.float32)
         for index, point in enumerate(points):

@@ -167,9 +167,9 @@ def check_learnt(group: Group, parameter: Tensor, rule: Rule, optimizer: str) ->
     scaled = group.get("auto_lr") or group.get("normalize")
     if (scaled or not rule.turns) and geometry_in(group, parameter).learns:
         raise ValueError(
-            f"{optimizer} cannot train the learnt size of a weight of shape {tuple(parameter.shape)} "
-            f"on the {manifold_in(group, parameter)}. Use RiemannianMuon, for_model, or a number as "
-            "lr with precondition='muon', 'angular' or 'soap'. Or keep the size: pass None in the "
+            f"{optimizer} cannot train the learnt size of a weight on the "
+            f"{manifold_in(group, parameter)}. Use RiemannianMuon, for_model, or a number as lr "
+            "with precondition='muon', 'angular' or 'soap'. Or keep the size: pass None in the "
             "place of 'learn'."
         )
 

@@ -84,7 +84,7 @@ class Soap(Rule):
             size = new[side].abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(dtype).tiny)
             covariance, key = new[side] / size, f"{side}_basis"
             if side not in old:
-                new[key] = anywhere(torch.linalg.eigh, covariance)[1].flip(2)
+                new[key] = anywhere(torch.linalg.eigh, covariance.nan_to_num())[1].flip(2)
                 continue
             image = covariance @ old[key]
             order = real_product(old[key], image).sum(1, keepdim=True).argsort(2, descending=True)
