@@ -1,4 +1,4 @@
-"""A network, PCA and sparse PCA on MNIST digits: two tables, a picture and logs."""
+"""A small transformer, then PCA and sparse PCA of MNIST digits: two tables, a picture and logs."""
 
 import itertools
 import os
@@ -9,7 +9,6 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from benchmarks.data import DataError
 from benchmarks.digits import task as tasks
 from benchmarks.digits import tuning
 from benchmarks.digits.picture import Result, draw
@@ -18,26 +17,28 @@ from benchmarks.digits.training import Run, Setting
 from benchmarks.harness import store
 from benchmarks.networks import training
 from benchmarks.networks.methods import METHODS
-from benchmarks.networks.tasks.digits import recurrent
+from benchmarks.networks.tasks.ordinary import small_gpt
 
 
-def _train_networks(path: Path | None, quick: bool) -> None:
-    """Ours with their defaults, and geoopt with the steps that were tuned for this network."""
-    try:
-        task = recurrent(path, quick)
-    except DataError as error:  # PCA needs no labels
-        print(f"No network is trained: {error}\n")
-        return
-    tuned = store.read(store.COMMITTED / "networks" / "rnn.json")["search / geoopt-adam"]
-    print("An RNN with an orthogonal recurrence reads the digits row by row.\n")
-    line = "{:24}{:>10}{:>9}{:>14}{:>13}"
-    print(line.format("method", "gradients", "seconds", "test error, %", "|X'X - I|"))
-    for name, settings in (("geoopt-adam", tuned["settings"]), ("RSRM", {}), ("one-pass", {})):
-        run = training.Run(task, METHODS[name], {"length": 0.2, **settings}, 0, 0, "cpu")
-        seconds, error = run.finish()["seconds"][-1], training.evaluate(task, run.model, task.test)
-        label = METHODS[name].label + (", tuned" if settings else "")
-        cells = f"{seconds:.1f}", f"{error:.1f}", f"{training.distance(run.model):.1e}"
-        print(line.format(label, run.meter.evaluations // run.batch_size, *cells), flush=True)
+def _train_networks(quick: bool) -> None:
+    """Ours with its defaults, and torch's optimizers as they were tuned for this network."""
+    task, tuned = (
+        small_gpt(None, quick),
+        store.read(store.COMMITTED / "networks" / "small-gpt.json"),
+    )
+    print(f"A transformer of two blocks learns {task.data}, in {task.gradients} steps.\n")
+    line = "{:32}{:>9}{:>12}"
+    print(line.format("method", "seconds", "test loss"))
+    for name, label in (
+        ("tuned-adamw", "torch's AdamW, tuned"),
+        ("tuned-muon", "torch's Muon, tuned"),
+        ("hidden", "RiemannianMuon, untuned"),
+        ("hidden-soap", "the same with SOAP, untuned"),
+    ):
+        settings = tuned[f"search / {name}"]["settings"] if METHODS[name].start else {}
+        run = training.Run(task, METHODS[name], settings, 0, 0, "cpu")
+        seconds, loss = run.finish()["seconds"][-1], training.evaluate(task, run.model, task.test)
+        print(line.format(label, f"{seconds:.1f}", f"{loss:.3f}"), flush=True)
     print()
 
 
@@ -85,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         out = _new_directory(options.out)
     except OSError as error:
         parser.exit(2, f"error: cannot write to {options.out} ({error}). Choose another --out.\n")
-    _train_networks(options.data, options.quick)
+    _train_networks(options.quick)
     print(f"{tasks.RANK} components of {len(task.samples):,} images.")
     print("A pass is one gradient for each image, however a method spends it.\n", flush=True)
     smooth, sparse = (

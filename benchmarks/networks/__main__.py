@@ -13,14 +13,14 @@ from benchmarks.networks import tables
 from benchmarks.networks.methods import METHODS, methods_of
 from benchmarks.networks.study import Study
 from benchmarks.networks.task import Task
-from benchmarks.networks.tasks import TASKS
+from benchmarks.networks.tasks import ORDINARY, TASKS
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.networks", description=__doc__)
     add = parser.add_argument
     add("--task", required=True, choices=TASKS)
-    add("--data", type=Path, help="an .npz file with x, y, x_test and y_test")
+    add("--data", type=Path, help="an .npz file with x, y, x_test and y_test; or a text")
     add("--device", default="cpu")
     add("--seed", type=int, default=0, help="the first seed")
     add("--seeds", type=int, help="how many seeds (default: 3, or 1 with --quick)")
@@ -28,6 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="a few steps on little data, with no download")
     add("--out", type=Path, default=Path("runs/deep"), help="where to write (default: %(default)s)")
     add("--time", action="store_true", help="only time the methods' steps again")
+    add("--transfer", action="store_true", help="try the defaults at other widths and lengths")
     add(
         "--retune",
         nargs="*",
@@ -42,12 +43,15 @@ def _fits(name: str, task: str) -> bool:
     """Whether a method can run on a task."""
     if "sparse" in (task, METHODS[name].role):
         return task == METHODS[name].role
-    return name in methods_of(task) or METHODS[name].role == "extra"
+    extra = task not in ORDINARY and METHODS[name].role in ("extra", "hidden")
+    return extra or name in methods_of(task)
 
 
 def _check(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     if options.seeds is not None and options.seeds < 1:
         parser.error(f"--seeds {options.seeds}: give 1 or more.")
+    if options.transfer and options.task not in ORDINARY:
+        parser.error(f"--transfer needs one of the tasks {', '.join(ORDINARY)}.")
     fitting = [name for name in METHODS if _fits(name, options.task)]
     tunable = [name for name in fitting if METHODS[name].start]
     for flag, known in (("retune", tunable), ("methods", fitting)):
@@ -91,6 +95,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name in filter(lambda name: METHODS[name].start, options.retune or methods):
             study.tune(name)
         return
+    if options.transfer:
+        return study.transfer()
     if not options.time:
         count = options.seeds or (1 if options.quick else 3)
         study.compare(methods, range(options.seed, options.seed + count))

@@ -13,11 +13,11 @@ from benchmarks.networks.methods import METHODS
 from benchmarks.networks.tables import Results, runs, sweeps
 
 _ORDER = [*range(0, 20, 2), *range(1, 20, 2)]  # the strong colours first
-_STYLES = {"peer": "--", "unconstrained": ":"}
+_STYLES = {"peer": "--", "unconstrained": ":", "rival": ":"}
 
 
 def _style(name: str) -> dict[str, Any]:
-    colour, method = colormaps["tab20"](_ORDER[list(METHODS).index(name)]), METHODS[name]
+    colour, method = colormaps["tab20"](_ORDER[list(METHODS).index(name) % 20]), METHODS[name]
     return {"color": colour, "linestyle": _STYLES.get(method.role, "-"), "label": method.label}
 
 

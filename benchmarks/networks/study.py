@@ -42,6 +42,10 @@ STARTS = {
 
 #: The grid of a search on an ordinary model. Forgetting is 1 minus the momentum.
 FACTORS = {"lr": 2.0, "adam_lr": 2.0, "decay": 3.0, "forgetting": 2.0}
+#: These methods also try to match Muon on this share of its steps.
+SHORTENED, SHORTER = ("hidden-soap",), 0.85
+#: The other sizes at which the default steps are held against the best ones.
+SIZES = ({"width": 0.5}, {"width": 2.0}, {"length": 1 / 3}, {"length": 3.0})
 PRECISIONS = ("full", "mixed")
 
 Record = dict[str, Any]
@@ -124,6 +128,12 @@ class Study:
 
     def compare(self, methods: Sequence[str], seeds: Sequence[int]) -> None:
         """Every method at full length; then the questions that depend on those results."""
+        if self.task.ordinary:
+            for method in methods:
+                self.runs(method, seeds)
+            for method in (method for method in methods if method in SHORTENED):
+                self.runs(method, seeds, length=SHORTER)
+            return
         method, variant = lead(self.name)
         for precision in PRECISIONS if method in methods else ():
             self.runs(method, seeds, **variant, precision=precision)
@@ -141,6 +151,16 @@ class Study:
             self.runs(best, seeds[:1], length=2.0)  # shows whether its curve has become flat
             if figures.get("one-pass", math.inf) <= figures[best]:
                 self._shorten(seeds, figures[best])
+
+    def transfer(self) -> None:
+        """At other widths and lengths, search for a factor on both default steps."""
+        for size in SIZES:
+
+            def score(factor: Settings) -> float:
+                return mean_validation(self.runs("hidden", [tuning.SEED], **size, **factor))
+
+            found = tuning.search(score, {"scale": 1.0}, factor=1.5, margin=0.001)
+            self.store.put(f"transfer / {describe(size)}", found)
 
     def _shorten(self, seeds: Sequence[int], goal: float) -> None:
         """From half the length, go down while one-pass RSRM reaches the goal, or else up."""

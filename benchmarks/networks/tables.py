@@ -7,8 +7,17 @@ from typing import Any
 
 from benchmarks.harness.tables import mean_and_spread, table, verdict
 from benchmarks.networks.methods import METHODS, OFF_DEFAULT
-from benchmarks.networks.study import LENGTHS, PRECISIONS, Record, describe, lead, mean_validation
-from benchmarks.networks.tasks import HELD_OUT
+from benchmarks.networks.study import (
+    LENGTHS,
+    PRECISIONS,
+    SHORTER,
+    SIZES,
+    Record,
+    describe,
+    lead,
+    mean_validation,
+)
+from benchmarks.networks.tasks import HELD_OUT, ORDINARY
 
 Results = dict[str, Any]  # one task's file
 Row = list[Any]
@@ -90,6 +99,51 @@ def robustness(every: dict[str, Results]) -> str:
     return table(rows)
 
 
+def rivals(every: dict[str, Results]) -> str:
+    """Ours, untuned, beside tuned Muon and AdamW on ordinary models."""
+    labels = (
+        "Muon",
+        "AdamW",
+        "ours",
+        "its time",
+        '"soap"',
+        "its time",
+        f"on {SHORTER:.0%} of the steps",
+    )
+    rows: list[Row] = [["task", *labels]]
+    for task in ORDINARY:
+        results = every.get(task, {})
+        muon, seconds = runs(results, "tuned-muon"), results.get("seconds", {})
+
+        def cell(method: str, **variant: Any) -> str:
+            if not (found := runs(results, method, **variant)):
+                return "not measured"
+            judged = muon and METHODS[method].role == "hidden"
+            return _cell(results, found) + (
+                f", {verdict(_tests(found), _tests(muon))}" if judged else ""
+            )
+
+        def time(method: str) -> str:
+            known = seconds.keys() >= {method, "tuned-muon"}
+            return f"{seconds[method] / seconds['tuned-muon']:.2f}" if known else ""
+
+        ours = cell("hidden"), time("hidden"), cell("hidden-soap"), time("hidden-soap")
+        theirs = cell("tuned-muon"), cell("tuned-adamw")
+        rows.append([_title(task), *theirs, *ours, cell("hidden-soap", length=SHORTER)])
+    return table(rows)
+
+
+def transfer(every: dict[str, Results]) -> str:
+    """What the default steps lose to the best multiple of them, which is in brackets."""
+    rows: list[Row] = [["task", "half the width", "twice", "a third of the length", "three times"]]
+    for task, results in every.items():
+        if all(found := [results.get(f"transfer / {describe(size)}") for size in SIZES]):
+            scores = [[score for _, score in search["tried"]] for search in found]
+            pairs = zip(scores, (search["settings"]["scale"] for search in found), strict=True)
+            rows.append([_title(task), *(f"{s[0] - min(s):.3f} ({best:.2g})" for s, best in pairs)])
+    return table(rows)
+
+
 def precisions(every: dict[str, Results]) -> str:
     """One method of ours on each task, in full and in mixed precision."""
     rows: list[Row] = [["task", "method", *PRECISIONS, "mixed", "distances"]]
@@ -123,7 +177,8 @@ def _steps(results: Results, method: str) -> str:
     if (found := results.get(f"search / {method}")) is None:
         return "stored" if METHODS[method].start else "defaults"
     steps, edge = found["settings"], "" if found["bracketed"] else ", at an edge"
-    return f"{steps['lr']:.1g}, {steps['adam_lr']:.1g} ({len(found['tried'])}{edge})"
+    more = f"; {steps['decay']:.1g}, {1 - steps['forgetting']:.3g}" if "decay" in steps else ""
+    return f"{steps['lr']:.1g}, {steps['adam_lr']:.1g}{more} ({len(found['tried'])}{edge})"
 
 
 def _milliseconds(results: Results, method: str) -> str:
@@ -162,4 +217,5 @@ def _dense(results: Results) -> Iterator[Row]:
 
 def section(task: str, results: Results) -> str:
     """Every method on one task."""
-    return table((_sparse if task == "sparse" else _dense)(results))
+    rows = (_sparse if task == "sparse" else _dense)(results)
+    return table(row[: -1 if task in ORDINARY else None] for row in rows)  # they have no distance

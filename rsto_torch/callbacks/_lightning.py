@@ -15,7 +15,8 @@ from rsto_torch.manifolds._validate import fault, on_manifold
 
 def _bases() -> list[Any]:
     """The callback class of each package that is in use, or else of the one that is installed."""
-    names = [name for name in ("lightning.pytorch", "pytorch_lightning") if name in sys.modules]
+    packages: list[str] = ["lightning.pytorch", "pytorch_lightning"]
+    names = [name for name in packages if name in sys.modules]
     other = "lightning.pytorch" if importlib.util.find_spec("lightning") else "pytorch_lightning"
     return [importlib.import_module(name).Callback for name in names or [other]]
 

@@ -91,7 +91,8 @@ class BlockSpace(Space):
     def project(self, vector: Tensor) -> Tensor:
         return self.join(self._each(lambda space, part: space.project(part), vector))
 
-    receive = project
+    def receive(self, carried: Tensor) -> Tensor:
+        return self.project(carried)
 
     def hessian(self, euclidean: Tensor, vector: Tensor, change: Tensor) -> Tensor:
         found = self._each(lambda space, *parts: space.hessian(*parts), euclidean, vector, change)

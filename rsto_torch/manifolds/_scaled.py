@@ -58,7 +58,8 @@ class ScaledSpace(MatrixSpace):
     def project(self, vector: Tensor) -> Tensor:
         return self.unit.project(vector)
 
-    receive = project
+    def receive(self, carried: Tensor) -> Tensor:
+        return self.project(carried)
 
     def hessian(self, euclidean: Tensor, vector: Tensor, change: Tensor) -> Tensor:
         return self.unit.hessian(euclidean / self.scales, vector, change)

@@ -46,8 +46,9 @@ class Blocks(NativeManifold):
             raise ValueError(f"sizes={sizes!r} must be a number of blocks, or a list of sizes.")
         if isinstance(dim, bool) or not isinstance(dim, Integral):
             raise TypeError(f"dim must be an int, not {dim!r}.")
-        self.sizes: Any = tuple(map(int, sizes)) if listed else int(sizes)  # type: ignore[arg-type]
-        self.dim, count = int(dim), len(self.sizes) if listed else self.sizes
+        self.sizes: Any = tuple(map(int, sizes)) if listed else int(sizes)
+        self.dim: int = int(dim)
+        count = len(self.sizes) if listed else self.sizes
         several = isinstance(manifold, (list, tuple))
         #: One for all blocks, or one for each.
         self.manifolds: tuple[Any, ...] = tuple(manifold) if several else (manifold,)

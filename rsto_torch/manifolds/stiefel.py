@@ -54,6 +54,11 @@ class StiefelSpace(MatrixSpace):
             return f"retraction={options[0]!r}"
         return "transport='parallel'" if options and options[1] == "parallel" else None
 
+    @property
+    def unit(self) -> Self:
+        """As `ScaledSpace.unit`."""
+        return self
+
     def lengths(self) -> Tensor:
         return real_product(self.point, self.point).sum(1)
 
@@ -163,9 +168,7 @@ class Orthonormal(MatrixManifold):
 
     def _violation(self, x: Tensor) -> Tensor:
         x = x.to(compute_dtype(x.dtype))
-        return self._reduce(
-            lambda space: gram_distance(getattr(space, "unit", space).point), x, keepdim=False
-        )
+        return self._reduce(lambda space: gram_distance(space.unit.point), x, keepdim=False)
 
     def _fault(self, x: Tensor, slack: float) -> str | None:
         short, long = sorted(self._geometry(x.shape).layout(x.shape)[1:3])

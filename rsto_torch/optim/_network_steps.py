@@ -13,9 +13,11 @@ _STEPS = {False: (0.015, 0.02), True: (3e-4, 3e-5)}
 #: Nor is ``adam_lr`` above this over the root of a plain layer's fan-in, its weights' usual size.
 _ADAM_SHARE = 0.1
 #: For a run of a known length, ``lr`` times the root of that length, and the largest ``lr``.
-_TURN, _LONGEST_TURN = 1.0, 0.06
+_TURN, _LONGEST_TURN = 1.2, 0.06
 #: And ``adam_lr`` over ``lr``, times the root of the width.
 _ADAM_RATIO = 4.0
+#: Such a run's momentum of the matrices, and its decay of Adam's squares.
+MOMENTUM, SQUARES_DECAY = 0.85, 0.95
 
 
 def _rounded(step: float) -> float:

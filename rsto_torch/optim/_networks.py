@@ -9,7 +9,7 @@ from torch.nn.parameter import is_lazy
 from rsto_torch._precision import compute_dtype
 from rsto_torch.optim._groups.checks import Group, geometry_in
 from rsto_torch.optim._groups.options import REQUIREMENTS, check
-from rsto_torch.optim._network_steps import default_steps, tables
+from rsto_torch.optim._network_steps import MOMENTUM, SQUARES_DECAY, default_steps, tables
 
 NOTHING_CONSTRAINED = (
     "{} found no constrained parameter, so it is only Adam. Call rsto.constrain first. "
@@ -72,16 +72,19 @@ class ForModel:
             "matrices": {"lr": adam_lr, "weight_decay": weight_decay},
             "vectors": {"lr": adam_lr},
         }
+
+        def choices(name: str) -> Group:
+            chosen = cls._for_group(name, options)
+            chosen |= {} if total_steps is None or finetune else cls._for_length(chosen)
+            return {key: value for key, value in chosen.items() if key not in options}
+
         groups = []
         for name, own in settings.items():
             if name in members:
-                chosen = {
-                    k: v for k, v in cls._for_group(name, options).items() if k not in options
-                }
-                groups.append({"params": members[name], "name": name, **chosen, **own})
+                groups.append({"params": members[name], "name": name, **choices(name), **own})
                 groups[-1]["lr"] = _own_step(own["lr"], members[name][0], options.get("capturable"))
         # A group that is added later is like the last.
-        shared = {"decoupled_weight_decay": True, **cls._for_group("vectors", options), **options}
+        shared = {"decoupled_weight_decay": True, **choices("vectors"), **options}
         shared.update(cls._for_all(constrained))
         optimizer: Any = cls(groups, adam_lr, model=model, **shared)  # type: ignore[call-arg]
         if optimizer.rule and "precondition" in optimizer.defaults:  # it stands for that keyword
@@ -96,6 +99,12 @@ class ForModel:
         """The options of the group with this name, given the caller's."""
         rule = name if name in ("muon", "angular") else "adam"
         return {"precondition": rule, "betas": (0.9, 0.999)}
+
+    @classmethod
+    def _for_length(cls, chosen: Group) -> Group:
+        """Those of a group's options that are otherwise in a run of a known length."""
+        first, turns = chosen["betas"][0], chosen["precondition"] == "muon"
+        return {"betas": (MOMENTUM if first and turns else first, SQUARES_DECAY)}
 
     @classmethod
     def _for_all(cls, constrained: Group) -> Group:

@@ -13,7 +13,7 @@ from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._groups.checks import manifold_in
 from rsto_torch.optim._groups.options import check
-from rsto_torch.optim._network_steps import for_length
+from rsto_torch.optim._network_steps import MOMENTUM, SQUARES_DECAY, for_length
 from rsto_torch.optim._networks import ForModel
 from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Estimator
@@ -41,7 +41,7 @@ def _listed(params: Any, weight_decay: float) -> Any:
     vectors = [any(p.ndim < 2 for p in _tensors([each])) for each in given]
     matrices = {"params": [each for each, vector in zip(given, vectors, strict=True) if not vector]}
     groups = [matrices, {"params": list(compress(given, vectors)), "weight_decay": 0.0}]
-    return [group for group in groups if group["params"]]
+    return list(compress(groups, (not all(vectors), any(vectors))))
 
 
 def _tensors(given: Any) -> list[Tensor]:
@@ -86,13 +86,13 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
     Args:
         params: Parameters, or groups of them.
         lr: About the angle, in radians, by which each step turns a matrix. By default 0.03.
-        total_steps: Choose ``lr`` and ``euclidean_scale`` for a run of this length, under a linear
+        total_steps: Choose the steps and the decays for a run of this length, under a linear
             decay to zero. Weight decay is then decoupled, and unless you give groups, it spares
             biases and norms.
-        momentum: The weight of the last estimate.
+        momentum: The weight of the last estimate. By default 0.9.
         correction: The weight of the change from the last batch's gradient.
         euclidean_scale: Adam's step is ``lr * euclidean_scale``. By default 0.3.
-        betas: Adam's decays.
+        betas: Adam's decays. By default 0.9 and 0.999.
         eps: Keeps Adam's divisor from zero.
         orthogonalize: If False, constrained weights follow ``precondition="angular"`` instead.
         precondition: ``"soap"``, or another rule to take the polar factor's place.
@@ -115,10 +115,10 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
         lr: float | None = None,
         *,
         total_steps: int | None = None,
-        momentum: float = 0.9,
+        momentum: float | None = None,
         correction: float = 0.1,
         euclidean_scale: float | None = None,
-        betas: tuple[float, float] = (0.9, 0.999),
+        betas: tuple[float, float] | None = None,
         eps: float = 1e-8,
         orthogonalize: bool = True,
         precondition: str | Rule | None = None,
@@ -130,19 +130,18 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
         **options: Any,
     ) -> None:
         check(total_steps=total_steps)
-        usual, scale, unchosen = 0.03, 0.3, decoupled_weight_decay is None
+        usual: dict[str, Any] = dict(lr=0.03, momentum=0.9, euclidean_scale=0.3, betas=(0.9, 0.999))
         if total_steps is not None:
             params = _listed(params, weight_decay)
-            usual, adam_lr = for_length(_tensors(params), total_steps)
-            scale = adam_lr / usual
-        lr = usual if lr is None else lr
-        euclidean_scale = scale if euclidean_scale is None else euclidean_scale
-        decoupled = total_steps is not None if unchosen else decoupled_weight_decay
-        if unchosen and not decoupled and not isinstance(params, Tensor):
+            usual["lr"], adam_lr = for_length(_tensors(params), total_steps)
+            usual.update(momentum=MOMENTUM, betas=(0.9, SQUARES_DECAY))
+            usual.update(euclidean_scale=adam_lr / usual["lr"])
+        elif decoupled_weight_decay is None and not isinstance(params, Tensor):
             _report_coupled_decay(params := _listed(params, 0.0), weight_decay)
-        defaults: dict[str, Any] = dict(lr=lr, momentum=momentum, correction=correction)
-        defaults.update(euclidean_scale=euclidean_scale, betas=betas, eps=eps)
-        defaults.update(orthogonalize=orthogonalize, decoupled_weight_decay=decoupled)
+        usual["decoupled_weight_decay"] = total_steps is not None
+        given = lr, momentum, euclidean_scale, betas, decoupled_weight_decay
+        defaults = usual | {k: v for k, v in zip(usual, given, strict=True) if v is not None}
+        defaults.update(correction=correction, eps=eps, orthogonalize=orthogonalize)
         if precondition is not None:
             defaults.update(precondition=precondition)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
@@ -158,6 +157,10 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
     @classmethod
     def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
         return {"euclidean_scale": 1.0, "orthogonalize": name != "angular"}
+
+    @classmethod
+    def _for_length(cls, chosen: dict[str, Any]) -> dict[str, Any]:
+        return {"momentum": MOMENTUM, "betas": (0.9, SQUARES_DECAY)}
 
     @classmethod
     def _for_all(cls, constrained: dict[str, Any]) -> dict[str, Any]:

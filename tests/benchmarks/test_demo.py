@@ -12,6 +12,7 @@ from benchmarks import demo, monitor_overhead, pca, solve, solve_trials
 from benchmarks.digits import task as tasks
 from benchmarks.digits import tuning
 from benchmarks.digits.training import Run, until
+from benchmarks.networks.tasks import ordinary
 from tests.monitor.support import read
 
 
@@ -97,13 +98,12 @@ def test_a_bad_file_ends_with_its_cause(command, tmp_path, capsys):
         assert cause in capsys.readouterr().err
 
 
-def test_the_demo_trains_a_network_if_there_are_labels(quick, tmp_path, capsys):
-    demo._train_networks(tmp_path.parent / quick[2], True)
-    assert "No network is trained" in capsys.readouterr().out
-    demo._train_networks(None, True)
-    rows = capsys.readouterr().out.splitlines()[3:6]
-    assert [row[:5] for row in rows] == ["geoop", "RSRM ", "RSRM,"]
-    assert all(float(row.split()[-1]) < 1e-4 for row in rows)
+def test_the_demo_trains_a_transformer_beside_torchs_optimizers(capsys):
+    demo._train_networks(True)
+    rows = capsys.readouterr().out.splitlines()[3:7]
+    assert [row[:9] for row in rows] == ["torch's A", "torch's M", "Riemannia", "the same "]
+    symbols = ordinary.small_gpt(None, True).model().head.out_features
+    assert all(float(row.split()[-1]) < np.log(symbols) for row in rows)  # better than a guess
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from benchmarks.networks import finetune, report, sparse, study, tables
 from benchmarks.networks.__main__ import main
 from benchmarks.networks.methods import METHODS, methods_of
 from benchmarks.networks.task import hold_out, holders
-from benchmarks.networks.tasks import TASKS, adapters, digits
+from benchmarks.networks.tasks import ORDINARY, TASKS, adapters, digits
 from benchmarks.networks.training import Run, distance
 from tests.marks import slow
 
@@ -48,7 +48,7 @@ def test_a_quick_run_reaches_the_page(name, tmp_path, monkeypatch):
         assert run["seed"] == 4 and math.isfinite(run["test"])
         if name == "sparse":
             assert run["zeros"] > 0
-        else:
+        elif name not in ORDINARY:
             assert (run["distance"] < 1e-3) == (METHODS[run["method"]].role != "unconstrained") or (
                 name == "adapters"  # whose frames hardly move in eight steps
             )
@@ -142,6 +142,27 @@ def test_cached_lower_blocks_give_the_whole_models_predictions():
     torch.testing.assert_close(task.model()(hidden).log_softmax(-1), logits.log_softmax(-1))
 
 
+@pytest.mark.parametrize("name", ORDINARY)
+def test_constrain_hidden_finds_the_weights_that_muon_is_given(name):
+    model = begin(name, "hidden").model
+    constrained = [p for p in model.parameters() if hasattr(p, "manifold")]
+    assert list(map(id, constrained)) == [id(holder.weight) for holder in holders(model)]
+
+
+def test_the_large_task_reads_each_byte_once():
+    task = TASKS["read-once"](None, False)
+    (inputs, _), _ = task.folds[0]
+    assert inputs.stride(0) == inputs.shape[1] and task.gradients * task.batch_size <= len(inputs)
+    assert sum(p.numel() for p in task.model().parameters()) > 3e6
+
+
+def test_the_defaults_are_tried_at_other_sizes(tmp_path):
+    main(["--task", "small-gpt", "--quick", "--transfer", "--out", str(tmp_path)])
+    results = store.read(tmp_path / "quick" / "small-gpt.json")
+    cells = tables.transfer({"small-gpt": results}).splitlines()[2].split(" | ")[1:]
+    assert len(cells) == 4 and all(float(cell.split()[0]) >= 0 for cell in cells)
+
+
 def test_distance_is_the_worst_holders():
     model = quick("spd").model()
     holders(model)[1].weight.data[:, 0] *= 2
@@ -159,6 +180,8 @@ def test_folds_partition_the_data():
 def test_no_committed_choice_is_at_the_edge_of_its_trials(name):
     results = store.read(report.RESULTS / f"{name}.json")
     for method in filter(lambda method: METHODS[method].start, methods_of(name)):
+        if name in ORDINARY and not tables.runs(results, method):
+            continue  # the page says that it is not measured
         found = results[f"search / {method}"]
         assert found["bracketed"] and len(found["tried"]) < 24
 
@@ -192,6 +215,8 @@ def test_peers_and_lengths_are_chosen_without_the_test_data():
         (["--task", "adapters", "--data", "singular.npz"], "Omit --data"),
         (["--task", "spd", "--data", "singular.npz"], "not symmetric positive"),
         (["--task", "spd", "--device", "abacus"], "--device abacus"),
+        (["--task", "nanogpt", "--data", "absent.txt"], "cannot be read"),
+        (["--task", "spd", "--transfer"], "--transfer needs"),
         (["--task", "spd", "--seeds", "0"], "--seeds 0"),
         (["--task", "spd", "--retune", "lion"], "--retune lion"),
     ],

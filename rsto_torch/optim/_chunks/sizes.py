@@ -2,8 +2,8 @@
 
 While the direction is still noisy, the gradient asks for a size that is too small to learn well
 with. A free matrix escapes that, since each step adds to its norm as in Pythagoras's theorem. So a
-learnt size gets such a growth too. It vanishes with the square of the angle. It is added only in the
-steps whose gradient agrees, so a steady gradient still leads to the best size.
+learnt size gets such a growth too. It vanishes with the square of the angle. It is added only in
+the steps whose gradient agrees, so a steady gradient still leads to the best size.
 """
 
 from typing import Any

@@ -100,7 +100,7 @@ class Streamed:
             for space in () if stack.flat else getattr(whole, "spaces", [whole]):
                 if space.mixed and space.orthonormal and not capturable:
                     # Products bring back only points that are near.
-                    errors.append(probe(getattr(space, "unit", space).point.unbind()) / SLACK)
+                    errors.append(probe(space.unit.point.unbind()) / SLACK)
                 else:
                     (least, most), found = _LENGTHS[capturable], space.lengths()
                     errors += [least / found.min(), found.max() / most]

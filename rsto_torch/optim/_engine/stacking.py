@@ -82,7 +82,9 @@ def _in_precision(
     """The geometry, marked if the products that find its direction are to run in bfloat16."""
     if issubclass(geometry.space, BlockSpace):
         parts = tuple(
-            part._replace(geometry=_in_precision(*part[:2], rule, precision, device))
+            part._replace(
+                geometry=_in_precision(part.geometry, part.shape, rule, precision, device)
+            )
             for part in geometry.options[1]
         )
         mixed = any(part.geometry.mixed for part in parts)

@@ -93,8 +93,8 @@ class Angular(Adam):
             divisor = divisor.reshape(estimate.shape)
             if options.get("prox") is not None:
                 divisor = space.split.mean(divisor, (1, 2))
-            direction = direction._replace(divisor=divisor)
-        elif isinstance(space, FixedNormSpace | ScaledSpace):
+            return direction._replace(divisor=divisor), changes
+        if isinstance(space, FixedNormSpace | ScaledSpace):
             direction.divisor.mul_(_USUAL_MOVE * (rows * columns) ** 0.5 / space.norms())
         elif isinstance(space, MatrixSpace):
             direction.divisor.mul_(_USUAL_MOVE * rows**0.5)

@@ -53,7 +53,7 @@ class Soap(Rule):
             bias = 1 - decay**sample.count
         mean, gradient = space.matrices(estimate), space.matrices(sample.riemannian)
         # Entries are kept for each weight, which may hold several matrices.
-        each = len(space.point), len(mean) // max(1, len(space.point))
+        each = len(space.point), estimate.shape[1:].numel() // mean.shape[1:].numel()
         old = {k: state[k].flatten(0, 1) for k in (*self.entries, *self.watched) if k in state}
         rough = torch.bfloat16 if space.mixed else gradient.dtype
         new = self._follow(gradient.to(rough), gradient.dtype, old, sample.count)

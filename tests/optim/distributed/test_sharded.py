@@ -17,7 +17,8 @@ from tests.optim.distributed.sharded import CHECKS
 SOME = (
     "resumes_exactly-adam|continues(_without_shards)?-adam|parameters-(adam|spb)$|dimensions-muon"
     "|equals_one_process-(fsdp|tp)$|nan_on_one_rank.*Adam|never_gathered-RSVRG"
-    "|one_rank_lacks.*Adam|raises_on_all-skip|declares_its_needs|closure_replaces|mixed_precision"
+    "|one_rank_lacks.*Adam|raises_on_all-skip|declares_its_needs|closure_replaces"
+    "|mixed_precision|learnt_sizes"
 )
 
 

@@ -104,6 +104,28 @@ def mixed_precision(name):
     assert not torch.equal(long, full.model.long.full_tensor())
 
 
+@check([3], "muon", "soap")
+def learnt_sizes_blocks_and_experts(rule):
+    heads = rsto.Blocks(rsto.Stiefel(scale="learn"), 2)
+    kinds = {
+        "blocks": ((8, 3), rsto.Blocks([heads, rsto.Sphere(None, "learn")], 2), 0),
+        "frobenius": ((7, 3), rsto.Sphere(None, "learn"), 0),
+        "wide": ((3, 7), rsto.Sphere(None, "learn"), 0),
+        "rows": ((7, 3), rsto.Sphere(-1, "learn"), 0),
+        "columns": ((7, 3), rsto.Sphere(0, "learn"), 0),
+        "scaled": ((7, 3), rsto.Stiefel(scale=2.0), 0),
+        "batch": ((4, 3, 2), rsto.Stiefel(scale="learn"), 0),
+        "experts": ((4, 2, 3), rsto.Sphere((1, 2), "learn"), 0),
+        "cut experts": ((2, 6, 3), rsto.Sphere((1, 2), "learn"), 1),
+    }
+    if rule == "soap":  # elsewhere a covariance is singular, and rounding picks its bases
+        kinds = {"square": ((4, 4), rsto.Sphere(None, "learn"), 0)}
+        kinds["blocks"] = (8, 4), rsto.Blocks(rsto.Sphere(None, "learn"), 2), 0
+    run = compare("RiemannianMuon", kinds, precondition=rule, tolerance=1e-6)
+    before = weights(run.model)
+    assert_same(weights(rsto.reproject(run.model)), before, 1e-12)
+
+
 @check([3], "raise", "ignore")
 def long_moves(on_nonfinite):
     kinds = only("tall", "tall too", "short", "square", "batch", "columns", "polar", "outer")
