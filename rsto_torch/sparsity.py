@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from rsto_torch._shards.dtensor import is_sharded
+from rsto_torch.manifolds import Blocks
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._linalg import gram_distance, real_product
+from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._validate import fault
 from rsto_torch.manifolds.stiefel import StiefelSpace
 
@@ -54,6 +56,14 @@ def _set_zeros(parameter: Tensor, zeros: Tensor) -> bool:
     if not parameter.numel() or geometry.space.kind == "euclidean":
         parameter.masked_fill_(zeros, 0)
         return True
+    if isinstance(manifold, Blocks):
+        point = parameter.detach().clone()
+        for leaf, (block, mask) in manifold._blocks(point, zeros):
+            block.manifold = leaf  # type: ignore[attr-defined]
+            if not _set_zeros(block, mask):
+                return False
+        parameter.copy_(point)
+        return True
     precise = torch.promote_types(parameter.dtype, torch.float64)
     start, kept = layout.pack(parameter.detach().to("cpu", precise)), ~layout.pack(zeros.cpu())
     space, end = geometry.at(start), start * kept
@@ -62,11 +72,12 @@ def _set_zeros(parameter: Tensor, zeros: Tensor) -> bool:
         columns = columns * (space.radii() / torch.linalg.vector_norm(columns, dim=1, keepdim=True))
         moves = torch.linalg.vector_norm(columns - space.to_columns(start), dim=1, keepdim=True)
         end, near = space.from_columns(columns), (moves <= _NEAR * space.radii()).all()
-    elif isinstance(space, StiefelSpace):
-        end = _orthonormal(end, kept)
-        moves = torch.linalg.vector_norm(end - start, dim=1)
+    elif isinstance(space, StiefelSpace | ScaledSpace):
+        scales = getattr(space, "scales", 1)
+        end = _orthonormal(end / scales, kept)
+        moves = torch.linalg.vector_norm(end - start / scales, dim=1)
         exact = gram_distance(end) <= 50 * start.shape[2] * torch.finfo(parameter.dtype).eps
-        near = (moves <= _NEAR).all() & exact.all()
+        end, near = end * scales, (moves <= _NEAR).all() & exact.all()
     else:  # an open set, such as the SPD matrices or a ball, or else a surface that was not left
         near = torch.tensor(True)
     point = layout.orient(end).reshape(shape).to(parameter).masked_fill(zeros, 0)

@@ -16,8 +16,8 @@ _ADAM_SHARE = 0.1
 _TURN, _LONGEST_TURN = 1.2, 0.06
 #: And ``adam_lr`` over ``lr``, times the root of the width.
 _ADAM_RATIO = 4.0
-#: Such a run's momentum of the matrices, and its decay of Adam's squares.
-MOMENTUM, SQUARES_DECAY = 0.85, 0.95
+#: Such a run's momentum of the matrices, with its correction, and its decay of Adam's squares.
+MOMENTUM, CORRECTION, SQUARES_DECAY = 0.85, 0.25, 0.95
 
 
 def _rounded(step: float) -> float:

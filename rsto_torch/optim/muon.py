@@ -13,7 +13,7 @@ from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._groups.checks import manifold_in
 from rsto_torch.optim._groups.options import check
-from rsto_torch.optim._network_steps import MOMENTUM, SQUARES_DECAY, for_length
+from rsto_torch.optim._network_steps import CORRECTION, MOMENTUM, SQUARES_DECAY, for_length
 from rsto_torch.optim._networks import ForModel
 from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Estimator
@@ -90,7 +90,7 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
             decay to zero. Weight decay is then decoupled, and unless you give groups, it spares
             biases and norms.
         momentum: The weight of the last estimate. By default 0.9.
-        correction: The weight of the change from the last batch's gradient.
+        correction: The weight of the change from the last batch's gradient. By default 0.1.
         euclidean_scale: Adam's step is ``lr * euclidean_scale``. By default 0.3.
         betas: Adam's decays. By default 0.9 and 0.999.
         eps: Keeps Adam's divisor from zero.
@@ -116,7 +116,7 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
         *,
         total_steps: int | None = None,
         momentum: float | None = None,
-        correction: float = 0.1,
+        correction: float | None = None,
         euclidean_scale: float | None = None,
         betas: tuple[float, float] | None = None,
         eps: float = 1e-8,
@@ -130,18 +130,18 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
         **options: Any,
     ) -> None:
         check(total_steps=total_steps)
-        usual: dict[str, Any] = dict(lr=0.03, momentum=0.9, euclidean_scale=0.3, betas=(0.9, 0.999))
+        usual: dict[str, Any] = dict(lr=0.03, momentum=0.9, correction=0.1, euclidean_scale=0.3)
+        usual.update(betas=(0.9, 0.999))
         if total_steps is not None:
             params = _listed(params, weight_decay)
             usual["lr"], adam_lr = for_length(_tensors(params), total_steps)
-            usual.update(momentum=MOMENTUM, betas=(0.9, SQUARES_DECAY))
-            usual.update(euclidean_scale=adam_lr / usual["lr"])
+            usual.update(self._for_length({}), euclidean_scale=adam_lr / usual["lr"])
         elif decoupled_weight_decay is None and not isinstance(params, Tensor):
             _report_coupled_decay(params := _listed(params, 0.0), weight_decay)
         usual["decoupled_weight_decay"] = total_steps is not None
-        given = lr, momentum, euclidean_scale, betas, decoupled_weight_decay
+        given = lr, momentum, correction, euclidean_scale, betas, decoupled_weight_decay
         defaults = usual | {k: v for k, v in zip(usual, given, strict=True) if v is not None}
-        defaults.update(correction=correction, eps=eps, orthogonalize=orthogonalize)
+        defaults.update(eps=eps, orthogonalize=orthogonalize)
         if precondition is not None:
             defaults.update(precondition=precondition)
         defaults.update(weight_decay=weight_decay, max_grad_norm=max_grad_norm)
@@ -160,7 +160,7 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
 
     @classmethod
     def _for_length(cls, chosen: dict[str, Any]) -> dict[str, Any]:
-        return {"momentum": MOMENTUM, "betas": (0.9, SQUARES_DECAY)}
+        return {"momentum": MOMENTUM, "correction": CORRECTION, "betas": (0.9, SQUARES_DECAY)}
 
     @classmethod
     def _for_all(cls, constrained: dict[str, Any]) -> dict[str, Any]:

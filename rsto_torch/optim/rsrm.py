@@ -10,7 +10,7 @@ from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.options import check
-from rsto_torch.optim._network_steps import MOMENTUM
+from rsto_torch.optim._network_steps import CORRECTION, MOMENTUM
 from rsto_torch.optim._networks import ForModel
 from rsto_torch.optim._replay.closures import Closure
 from rsto_torch.optim.base import RiemannianOptimizer
@@ -89,7 +89,7 @@ class RSRM(ForModel, RiemannianOptimizer):
     @classmethod
     def _for_length(cls, chosen: dict[str, Any]) -> dict[str, Any]:
         rho = 1.0 if chosen["rho"] == 1 else round(1 - MOMENTUM, 6)
-        return {**super()._for_length(chosen), "rho": rho}
+        return {**super()._for_length(chosen), "rho": rho, "correction": CORRECTION}
 
     def _method(self, geometry: Geometry, group: dict[str, Any]) -> Method:
         estimator, rule = super()._method(geometry, group)

@@ -51,15 +51,10 @@ BAD = {
     "decoupled_weight_decay": ["yes"],
     "foreach": ["yes"],
     "fused": ["yes"],
+    "precision": ["half"],
+    "bias_correction": ["yes"],
+    "total_steps": [0, 2.5],
 }
-SWITCHES = (
-    "maximize",
-    "capturable",
-    "differentiable",
-    "decoupled_weight_decay",
-    "foreach",
-    "fused",
-)
 
 
 def weight():
@@ -70,8 +65,8 @@ def weight():
 def test_every_keyword_refuses_bad_values(name):
     cls, defaults = METHODS[name]
     accepted = build(name, [weight()]).param_groups[0]
-    for key in {*inspect.signature(cls).parameters, *SWITCHES} - {"params", "options"}:
-        for value in BAD[key]:
+    for key in (known := inspect.signature(cls).parameters).keys() - {"params", "options"}:
+        for value in (value for value in BAD[key] if value is not known[key].default):
             with pytest.raises((ValueError, TypeError), match=re.escape(repr(value))):
                 cls([weight()], **{"lr": 0.1, **defaults, key: value})
             if key in accepted:

@@ -10,6 +10,7 @@ from torch import nn
 
 import rsto_torch as rsto
 from rsto_torch.optim._engine import plan
+from tests.marks import since
 from tests.monitor.support import read
 from tests.optim.kit import ALL, assert_same, build, through_a_file
 from tests.optim.step.test_distributed_checkpoint import carry
@@ -280,3 +281,69 @@ def test_soap_is_adam_in_the_eigenbases():
         scaled = average / (1 - 0.9**t) / ((squares / (1 - 0.95**t)).sqrt() + 1e-6)
         expected = expected - 0.1 * bases[0] @ scaled @ bases[1].T
     assert_same(w.detach(), expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "manifold", [fused(None)[0], rsto.Stiefel(scale=3)], ids=["blocks", "scale"]
+)
+def test_sparsify_keeps_them_on_their_manifolds(manifold):
+    w = holder(manifold, (20, 18)).w
+    small = w.abs() < (threshold := w.abs().quantile(0.02).item())
+    rsto.sparsify(w, threshold)
+    assert small.any() and not w[small].any() and manifold.check_point_on_manifold(w)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.complex64])
+@pytest.mark.parametrize("rule", ["muon", "soap"])
+def test_other_dtypes_train_and_stay_on_the_manifold(rule, dtype):
+    w = holder(manifold := fused("learn")[0], (6, 18), dtype).w
+    target, optimizer = 2 * w.detach().roll(1, 0), rsto.RiemannianMuon([w], precondition=rule)
+    before = (w - target).norm()
+    for _ in range(20):
+        w.grad = w.detach() - target
+        optimizer.step()
+    assert (w - target).norm() < 0.9 * before and manifold.check_point_on_manifold(w)
+
+
+@pytest.mark.parametrize("precision", ["full", "mixed"])
+@pytest.mark.parametrize("rule", ["muon", "soap"])
+@pytest.mark.parametrize(
+    "manifold", [fused("learn")[0], rsto.Sphere(None, "learn")], ids=["blocks", "sphere"]
+)
+def test_a_zero_gradient_moves_nothing_and_a_bad_one_is_refused(manifold, rule, precision):
+    w = holder(manifold, (6, 18), torch.float32).w
+    start, optimizer = (
+        w.detach().clone(),
+        rsto.RiemannianMuon([w], precondition=rule, precision=precision),
+    )
+    for bad in [torch.nan, torch.inf] * 3:  # a refresh of SOAP's bases falls among these
+        before, w.grad = (w.detach().clone(), optimizer.state_dict()), torch.zeros_like(w)
+        w.grad[0, 0] = bad
+        with pytest.raises(FloatingPointError, match="gradient is not finite"):
+            optimizer.step()
+        assert_same((w.detach(), optimizer.state_dict()), before)
+        w.grad.zero_()
+        optimizer.step()
+    assert_same(w.detach(), start, 1e-6)
+
+
+@since("2.13", "a compiled step")
+def test_a_compiled_step_learns_sizes_and_soap_refuses_to_be_captured():
+    torch.compiler.reset()
+    model, options = holder(fused("learn")[0], (6, 18)), dict(capturable=True, on_nonfinite="skip")
+    eager, compiled = (
+        Fit("RiemannianMuon", [copy.deepcopy(model.w)], [1.0], **options) for _ in "ab"
+    )
+    compiled.optimizer.step = torch.compile(compiled.optimizer.step, backend="aot_eager")
+    assert_same(compiled.train(2), eager.train(2), 1e-10)
+    with pytest.raises(ValueError, match="capturable=True cannot be combined with .*soap"):
+        Fit("RiemannianMuon", [model.w], [1.0], precondition="soap", **options).train(1)
+
+
+def test_a_sparse_gradient_on_blocks_is_refused():
+    table = rsto.constrain(
+        nn.Embedding(8, 3, sparse=True), "weight", rsto.Blocks(rsto.Stiefel(), 2)
+    )
+    table(torch.tensor([1, 2])).sum().backward()
+    with pytest.raises(ValueError, match="rows are not separate points"):
+        rsto.SparseRiemannianSGD([table.weight], 0.1).step()

@@ -29,7 +29,8 @@ def test_muon_orthogonalises_the_weight_as_a_matrix(shape, dim, radius):
         return v - x * (x * v).sum(axes(shape, dim), keepdim=True) / norms**2
 
     polar = torch.from_numpy(quintic(tangent(w.grad).flatten(1).numpy()))
-    y = x - 0.1 * x.norm() / min(polar.shape) ** 0.5 * tangent(polar.view(shape))
+    direction = tangent(polar.view(shape))
+    y = x - 0.1 * x.norm() / direction.norm() * direction
     rsto.RiemannianMuon([w], 0.1).step()
     assert_same(
         w.detach(), y * norms / y.square().sum(axes(shape, dim), keepdim=True).sqrt(), 1e-12

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds import Sphere
+from rsto_torch.manifolds import Blocks, Sphere
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.optim._chunks.base import Chunk, Inputs, Whole
 from rsto_torch.optim._chunks.form import Entry, Form
@@ -121,6 +121,8 @@ def is_sparse(gradient: Tensor | None) -> bool:
 
 def are_separate(manifold: Any, parameter: Tensor) -> bool:
     """Whether each row of a parameter is a point of its own."""
+    if isinstance(manifold, Blocks):
+        return False
     if isinstance(manifold, Sphere):
         return 0 not in manifold._axes(parameter.ndim)
     return parameter.ndim > (0 if manifold is None else manifold.ndim)

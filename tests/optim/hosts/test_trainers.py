@@ -154,8 +154,10 @@ def hugging_face(name=None, **arguments):
     """Run the documented script, with another optimizer if one is named."""
     names = {"torch": torch, "nn": nn, "rsto": rsto, "build": build}
     code = block("train_transformers.py").rpartition("trainer.train()")[0]
+    code = code.replace("config))", "config), rsto.Stiefel())")
     if name is not None:
-        code = code.replace("(optimizer, None)", f"(build({name!r}, model.parameters()), None)")
+        given = f"optimizers=(build({name!r}, model.parameters()), None),"
+        code = re.sub("optimizer_cls_and_kwargs=.*", given, code)
     torch.manual_seed(0)
     exec(code, names)
     model, tokens = names["model"], names["tokens"]
@@ -165,7 +167,7 @@ def hugging_face(name=None, **arguments):
     return model.state_dict()
 
 
-@pytest.mark.parametrize("name", [None, "RiemannianMuon"])
+@pytest.mark.parametrize("name", [None, "RiemannianMuon", "one_pass"])
 def test_hugging_faces_trainer_trains_and_resumes(name):
     unbroken = hugging_face(name)
     assert_same(hugging_face(name, resume_from_checkpoint="output/checkpoint-3"), unbroken)
