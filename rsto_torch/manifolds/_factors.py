@@ -9,8 +9,10 @@ from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch.manifolds import _repairs, _shortcuts
+from rsto_torch.manifolds._base import NativeManifold
 from rsto_torch.manifolds._repairs import Maps
 from rsto_torch.manifolds._space import Route
+from rsto_torch.manifolds.blocks import Blocks
 from rsto_torch.manifolds.sphere import Sphere
 
 
@@ -147,6 +149,13 @@ def maps_at(manifold: Any, x: Tensor) -> Maps:
 
 def check_factor(manifold: Any) -> None:
     """Refuse a manifold that would take the batch of its wrapper for a dimension of its own."""
+    sizes = getattr(manifold, "radius", None), getattr(manifold, "scale", None)
+    learns = isinstance(manifold, NativeManifold) and "learn" in sizes
+    if learns or isinstance(manifold, Blocks):
+        raise ValueError(
+            f"Inside Scaled or ProductManifold, the {manifold} cannot be stepped: they take "
+            "neither Blocks nor a learnt size. Make that part a parameter of its own."
+        )
     if isinstance(manifold, Sphere) and not manifold._counts_from_end():
         raise ValueError(
             f"Inside Scaled or ProductManifold, a Sphere cannot have dim={manifold.dim}. Count "

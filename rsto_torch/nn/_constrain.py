@@ -1,7 +1,6 @@
 """Give a model's weights a geometry, write it down, and return them to it."""
 
 import contextlib
-import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
@@ -13,10 +12,10 @@ from rsto_torch._geoopt import geoopt
 from rsto_torch._shards import points as shards
 from rsto_torch._shards.dtensor import is_sharded, local, resharded
 from rsto_torch._slots import watch
-from rsto_torch.manifolds import Blocks, Sphere, Stiefel
-from rsto_torch.manifolds._adapter import geometry_of
+from rsto_torch.manifolds import Blocks, Sphere
 from rsto_torch.manifolds._base import MatrixManifold
-from rsto_torch.manifolds._validate import check_kind, on_manifold
+from rsto_torch.manifolds._validate import on_manifold
+from rsto_torch.nn._convolutions import for_layer, of_filters, report_groups
 from rsto_torch.nn._descriptions import Reader, Writer
 from rsto_torch.nn._moves import Move, plan, report
 from rsto_torch.nn._names import Weights
@@ -67,9 +66,9 @@ def constrain(
                     literal = "ndim" in wanted or not isinstance(chosen, MatrixManifold)
                     pretrained = True if pretrained is None else pretrained
                 if not literal:
-                    chosen = _for_layer(chosen, weights.owners[full], weight)
-                    _report_groups(chosen, weights.owners[full], weight)
-                chosen = _of_filters(chosen, weights.owners[full], weight)
+                    chosen = for_layer(chosen, weights.owners[full], weight)
+                    report_groups(chosen, weights.owners[full], weight)
+                chosen = of_filters(chosen, weights.owners[full], weight)
                 if id(weight) in moves:
                     _check_agreement(moves[id(weight)], chosen)
                 else:
@@ -206,55 +205,3 @@ def _check_agreement(earlier: Move, manifold: Any) -> None:
             f"It is the same weight as {earlier.name!r}, so it cannot be on both the {first} and "
             f"the {manifold}. Give it one manifold."
         )
-
-
-def _of_filters(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> Any:
-    """The filters of a Conv1d are rows of one matrix, though they look like a stack of experts."""
-    if not isinstance(layer, torch.nn.modules.conv._ConvNd) or weight.ndim != 3:
-        return manifold
-    if isinstance(manifold, Blocks):
-        return manifold._with(lambda inner: _of_filters(inner, layer, weight))
-    if isinstance(manifold, Sphere) and manifold._axes(3) == (1, 2):
-        manifold = copy.deepcopy(manifold)
-        manifold._holds_filters = True
-    return manifold
-
-
-def _report_groups(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> None:
-    """Orthonormal rows are so in each group, but orthonormal columns are not."""
-    grouped = isinstance(layer, torch.nn.modules.conv._ConvNd) and layer.groups > 1
-    if grouped and isinstance(manifold, Stiefel) and len(weight) ** 2 > weight.numel():
-        warnings.warn(
-            f"The constraint spans all {layer.groups} groups of this convolution, so no group's "
-            "filters are orthonormal. To constrain each group, use rsto.constrain(layer, 'weight', "
-            f"rsto.Blocks(rsto.Stiefel(), {layer.groups})) on a plain convolution.",
-            stacklevel=3,
-        )
-
-
-def _for_layer(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> Any:
-    """The manifold as it applies to this layer: convolutions have a matrix of their own."""
-    if not isinstance(layer, torch.nn.modules.conv._ConvNd) or weight.ndim <= 2:
-        return manifold
-    if isinstance(manifold, MatrixManifold):
-        return manifold._flattened(weight.ndim)
-    if isinstance(manifold, Blocks):
-        return manifold._with(lambda inner: _for_layer(inner, layer, weight))
-    filters = tuple(range(1, weight.ndim))
-    if isinstance(manifold, Sphere):
-        check_kind(weight, manifold)
-        if min(manifold._axes(weight.ndim)) >= 2:
-            warnings.warn(
-                f"Sphere(dim={manifold.dim}) covers only spatial dimensions of a convolution's "
-                f"weight. For filters of a fixed norm use dim={filters}; for the whole weight, "
-                "dim=None.",
-                stacklevel=3,
-            )
-        return manifold
-    geometry = geometry_of(manifold, weight.shape)
-    if geometry.space.kind == "stiefel":
-        return Stiefel(geometry.options[0])._flattened(weight.ndim)
-    raise ValueError(
-        f"{manifold!r} would constrain the last dimensions of a convolution's weight, not its "
-        f"out × (in·kh·kw) matrix. Use rsto.Stiefel(), rsto.Grassmann() or rsto.Sphere({filters})."
-    )

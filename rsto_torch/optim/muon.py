@@ -22,7 +22,6 @@ from rsto_torch.optim.rules import RULES, Rule, rule_of
 from rsto_torch.optim.rules.orthogonal import Turning
 from rsto_torch.optim.rules.soap import Soap
 
-_SteadyMomentum = SteadyMomentum  # its name in older pickles
 _PLAIN, _TURNING = Estimator(), Turning()
 # The estimator has the momentum, and ``betas`` are those of the plain weights.
 _WITHOUT_MOMENTUM: dict[Any, Rule] = {"muon": _TURNING, "soap": Soap(averages=False)}

@@ -4,6 +4,7 @@ import copy
 import json
 import math
 
+import geoopt
 import pytest
 import torch
 from torch import nn
@@ -117,6 +118,7 @@ def test_they_are_described_and_reprojected(manifold):
         (lambda: rsto.Blocks(rsto.Stiefel(), [2, 0]), "sizes="),
         (lambda: holder(rsto.Blocks(rsto.Stiefel(), 4), (6, 3)), "length of 6 .* no 4 equal"),
         (lambda: holder(rsto.Blocks(rsto.Stiefel(), 2, dim=2), (6, 3)), "no dim=2"),
+        (lambda: holder(geoopt.Scaled(rsto.Sphere(-1, "learn")), (3,)), "nor a learnt size"),
         (lambda: rsto.Stiefel(scale=-1), "scale must be positive"),
         (lambda: rsto.Sphere(radius="learned"), "radius must be a number"),
         (lambda: rsto.Stiefel(scale=None).projx(torch.zeros(3, 2)), "no scale to keep"),

@@ -85,11 +85,8 @@ class Angular(Adam):
         space, (rows, columns) = sample.space, sample.space.split.sides(estimate)
         assert direction.divisor is not None
         if isinstance(space, FixedNormSpace) and space.options.matrix:
-            entries, divisor = (
-                math.prod(space.options.matrix),
-                direction.divisor.expand_as(estimate),
-            )
-            divisor = space.matrices(divisor) * (_USUAL_MOVE * entries**0.5 / space.norms())
+            factor = _USUAL_MOVE * math.prod(space.options.matrix) ** 0.5 / space.norms()
+            divisor = space.matrices(direction.divisor.expand_as(estimate)) * factor
             divisor = divisor.reshape(estimate.shape)
             if options.get("prox") is not None:
                 divisor = space.split.mean(divisor, (1, 2))
