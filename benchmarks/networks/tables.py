@@ -146,7 +146,7 @@ def transfer(every: dict[str, Results]) -> str:
 
 def precisions(every: dict[str, Results]) -> str:
     """One method of ours on each task, in full and in mixed precision."""
-    rows: list[Row] = [["task", "method", *PRECISIONS, "mixed", "distances"]]
+    rows: list[Row] = [["task", "method", *PRECISIONS, "verdict", "distances"]]
     for task, results in every.items():
         method, variant = lead(task)
         full, mixed = both = [runs(results, method, **variant, precision=p) for p in PRECISIONS]
