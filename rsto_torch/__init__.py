@@ -60,7 +60,6 @@ __all__ = [
     "Stiefel",
     "StiefelParameter",
     "TensorBoardMonitor",
-    "callbacks",
     "constrain",
     "constrain_hidden",
     "constraints",

@@ -146,7 +146,8 @@ def test_cached_lower_blocks_give_the_whole_models_predictions():
 def test_constrain_hidden_finds_the_weights_that_muon_is_given(name):
     model = begin(name, "hidden").model
     constrained = [p for p in model.parameters() if hasattr(p, "manifold")]
-    assert list(map(id, constrained)) == [id(holder.weight) for holder in holders(model)]
+    layers = [model.patches] if name == "vit" else []  # a convolution like any
+    assert list(map(id, constrained)) == [id(layer.weight) for layer in (*layers, *holders(model))]
 
 
 def test_the_large_task_reads_each_byte_once():

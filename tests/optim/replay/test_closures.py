@@ -49,7 +49,7 @@ def test_calls_come_at_the_reference_first_and_the_current_point_last(name):
 
 @pytest.mark.parametrize("name", ALL)
 def test_the_loss_and_the_gradient_are_those_of_the_starting_point(name):
-    run = Run(name, weight_decay=0.1, max_grad_norm=0.01)
+    run = Run(name, weight_decay=0.1, decoupled_weight_decay=False, max_grad_norm=0.01)
     for _ in range(PERIOD + 2):
         expected = run.loss(run.batch)
         gradients = torch.autograd.grad(expected, list(run.model.parameters()))

@@ -238,13 +238,14 @@ def test_the_defaults_build_a_twin(name, options):
 @pytest.mark.parametrize(("name", "options"), AUTO, ids=str)
 @pytest.mark.parametrize("edit", [False, True])
 def test_maximize_descends_the_negated_loss(name, options, edit):
-    run = Run(name, weight_decay=0.1, maximize=not edit, **options)
+    options = {**options, "weight_decay": 0.1, "decoupled_weight_decay": False}
+    run = Run(name, maximize=not edit, **options)
     run.optimizer.param_groups[0]["maximize"] = True
     plain = run.loss
     run.loss = lambda batch: -plain(batch)
     if run.optimizer.full_closure:
         run.optimizer.full_closure = rsto.full_pass(run.loss, run.batches)
-    expected = Run(name, weight_decay=0.1, **options).train(10)
+    expected = Run(name, **options).train(10)
     assert_same(run.train(10).state()["model"], expected.state()["model"])
 
 
