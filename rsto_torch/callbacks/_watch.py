@@ -27,12 +27,13 @@ def _innermost(optimizer: Any) -> Any:
 
 
 class Watch:
-    """One callback's monitors, and the constraints that it has seen."""
+    """One callback's monitor, and the constraints that it has seen."""
 
     def __init__(self, every: int) -> None:
         check_options(every, 0.0)
         self.names: set[str] = set()
-        self._every, self._monitors = every, list[TensorBoardMonitor]()
+        self._every = every
+        self._monitor: TensorBoardMonitor | None = None
 
     def begin(self, model: torch.nn.Module, optimizers: Iterable[Any], writer: Any) -> None:
         """Check the model and its optimizers, and log to this writer if there is one."""
@@ -42,12 +43,12 @@ class Watch:
             inner = _innermost(optimizer)
             if isinstance(inner, RiemannianOptimizer | geoopt.optim.mixin.OptimMixin):
                 kept.update(id(p) for group in optimizer.param_groups for p in group["params"])
-            if isinstance(inner, RiemannianOptimizer) and writer and not self._monitors:
-                monitor = TensorBoardMonitor(inner, writer, self._every)
-                monitor._name_after(model)
-                self._monitors.append(monitor)
-            if isinstance(inner, RiemannianOptimizer):
-                expected = expected or any(g.get("manifold") for g in inner.param_groups)
+            if not isinstance(inner, RiemannianOptimizer):
+                continue
+            expected = expected or any(g.get("manifold") for g in inner.param_groups)
+            if writer and self._monitor is None:
+                self._monitor = TensorBoardMonitor(inner, writer, self._every)
+                self._monitor._name_after(model)
         if loose := [name for name, p in weights.items() if p.requires_grad and id(p) not in kept]:
             warnings.warn(
                 f"{len(loose)} constrained weight(s), such as {loose[0]!r}, are in no optimizer of "
@@ -77,5 +78,6 @@ class Watch:
 
     def end(self) -> None:
         """Detach the monitor."""
-        while self._monitors:
-            self._monitors.pop().close()
+        monitor, self._monitor = self._monitor, None
+        if monitor is not None:
+            monitor.close()

@@ -77,7 +77,8 @@ def _is_a_factor(matrix: Tensor) -> bool:
     """Whether it has orthogonal rows, or columns, of unlike lengths: PiSSA's factors of an SVD."""
     rows = matrix if len(matrix) < matrix.shape[1] else matrix.mH
     lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
-    cosines = ((rows / lengths) @ (rows / lengths).mH).fill_diagonal_(0)
+    units = rows / lengths
+    cosines = (units @ units.mH).fill_diagonal_(0)
     apart = cosines.abs().max() < 0.05 / rows.shape[1] ** 0.5  # in noise, the usual one is 1 / √n
     return bool(apart and lengths.max() > 1.002 * lengths.min())
 

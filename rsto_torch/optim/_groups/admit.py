@@ -14,7 +14,7 @@ from rsto_torch.manifolds._validate import SLACK, fault, has_values, on_manifold
 from rsto_torch.optim._declarations import Option
 from rsto_torch.optim._groups import checks
 from rsto_torch.optim._groups.checks import Group
-from rsto_torch.optim._groups.options import SHARED, WHOLE_OPTIMIZER, check
+from rsto_torch.optim._groups.options import KEYWORDS, WHOLE_OPTIMIZER, check
 from rsto_torch.optim._hosts import internals, lightning
 from rsto_torch.optim.rules import Rule, rule_options
 
@@ -34,7 +34,7 @@ def complete(optimizer: "RiemannianOptimizer", defaults: Group, options: Group) 
     """All of an optimizer's options, as keywords from which its class builds a twin."""
     takes = declared(optimizer, {**defaults, **options})
     own = {name: option.default for name, option in takes.items()}
-    defaults = {**SHARED, "on_nonfinite": "raise", "model": None, **own, **defaults}
+    defaults = {**KEYWORDS, **own, **defaults}
     if "momentum" in defaults and "adam_betas" in options:
         options["betas"] = options.pop("adam_betas")
     defaults.update({key: options.pop(key) for key in list(options) if key in defaults})

@@ -33,6 +33,8 @@ SHARED = {
     "capturable": False,
     "differentiable": False,
 }
+#: The keywords that every optimizer takes, with their defaults.
+KEYWORDS = {**SHARED, "on_nonfinite": "raise", "model": None}
 #: The options that apply to a whole optimizer. They are in its ``defaults``, but in no group.
 WHOLE_OPTIMIZER = frozenset(
     ("period", "full_closure", "model", "on_nonfinite", "one_pass", "snapshot", "seed")

@@ -5,10 +5,9 @@ from typing import Any
 
 import torch
 
-from rsto_torch.optim._groups.options import SHARED
+from rsto_torch.optim._groups.options import KEYWORDS
 from rsto_torch.optim.rules import Rule, rule_options
 
-_DEFAULTS = {**SHARED, "on_nonfinite": "raise", "model": None}
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("foreach", "fused"), bool | None),
     "max_grad_norm": float | None,
@@ -23,7 +22,7 @@ def complete(constructor: Any, any_rule: bool) -> None:
     signature = inspect.signature(constructor)
     *named, rest = signature.parameters.values()
     rules = rule_options(None, {}) if any_rule else {}
-    for name, default in (_DEFAULTS | rules).items():
+    for name, default in (KEYWORDS | rules).items():
         if name not in signature.parameters and rest.kind is rest.VAR_KEYWORD:
             kind = constructor.__annotations__[name] = _TYPES.get(name, type(default))
             named.append(
