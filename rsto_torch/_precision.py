@@ -1,5 +1,6 @@
 """Keep geometry in float32 or better, whatever the surrounding code has switched on."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,11 +11,21 @@ _NAMES = {"cpu": "mkldnn", "cuda": "cuda"}
 # Reads a backend's switch without the microsecond that its property takes. Before torch 2.9 there
 # is only the old switch, for all backends.
 _read = getattr(torch._C, "_get_fp32_precision_getter", None)
+# A projection leaves about this many roundings of the normal part that it removes.
+_ROUNDINGS = 32
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype in which the geometry of a tensor of this dtype is computed."""
     return torch.promote_types(dtype, torch.float32)
+
+
+@functools.cache
+def noise_of(dtype: torch.dtype, first: bool) -> float:
+    """The share of a normal gradient that rounding can turn into a tangent one."""
+    # Until our first retraction, a float64 point may be only a float32 one that has been cast.
+    working = torch.float32 if first else compute_dtype(dtype)
+    return max(_ROUNDINGS * torch.finfo(working).eps, torch.finfo(dtype).eps)
 
 
 def multiplies_bfloat16(device: torch.device) -> bool:
@@ -26,6 +37,11 @@ def multiplies_bfloat16(device: torch.device) -> bool:
     # oneDNN also counts the CPUs on which it only emulates them.
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
     return bool(native() and torch.ops.mkldnn._is_mkldnn_bf16_supported())
+
+
+def half_dtype(device: torch.device) -> torch.dtype:
+    """That of Muon's products. float16 has three more bits, but a CPU is fast only in bfloat16."""
+    return torch.bfloat16 if device.type == "cpu" else torch.float16
 
 
 class full_precision:

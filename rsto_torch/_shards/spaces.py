@@ -60,14 +60,8 @@ class _Slices(_Part, FixedNormSpace):
         dots = self.across.sum(slice_dots(viewed, self._view(second), self.options.axes))
         return dots if viewed is first else dots.expand(viewed.shape).reshape(first.shape)
 
-    def norms(self) -> Tensor:
-        x, radius = self.point, self.options.radius
-        if self.options.matrix:
-            return self.radii()
-        if radius is None:
-            return self.split.sum(slice_dots(x, x, (1, 2))).sqrt()
-        slices = math.prod(self.split.sides(x)) // math.prod(self.across.sides(x))
-        return x.real.new_full((len(x), 1, 1), radius * slices**0.5)
+    def _slice_length(self) -> int:
+        return self.across.sides(self.point)[0]
 
 
 class _Points(_Part, GeooptSpace):

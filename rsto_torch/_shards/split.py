@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -34,8 +33,8 @@ class OverRanks(Split):
         return self._sides
 
     def sum(self, part: Tensor) -> Tensor:
-        if part.dtype is torch.bfloat16 and self.divided:  # or each rank would round it again
-            return self.sum(part.float()).bfloat16()
+        if part.dtype.itemsize == 2 and self.divided:  # or each rank would round it again
+            return self.sum(part.float()).to(part.dtype)
         all_reduce(part := part.contiguous(), self._within)
         return part
 

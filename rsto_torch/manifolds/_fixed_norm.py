@@ -67,10 +67,31 @@ class FixedNormSpace(Space):
     def along(self, vector: Tensor) -> Tensor:
         return self._dots(self.point, vector)
 
-    def gains(self) -> Tensor:
-        whole = self.options.axes == (1, 2) and self.options.shape is None
-        sides = self.options.matrix or (self.split.sides(self.point) if whole else (1,))
-        return torch.as_tensor(self._squared_radius) / min(sides)
+    def sized_sides(self) -> tuple[int, ...]:
+        if self.options.matrix:
+            return self.options.matrix
+        if self.options.axes == (1, 2) and self.options.shape is None:
+            return self.split.sides(self.point)
+        return self._slice_length(), 1
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the slices are more rows or columns than a polar factor can make orthonormal.
+
+        Then it shortens one whose momentum decays, and does not bring it back to full length.
+        """
+        plain = self.options.shape is None and self.options.matrix is None
+        sides = self.split.sides(self.point)
+        return (
+            plain and len(self.options.axes) == 1 and max(sides) > sides[self.options.axes[0] - 1]
+        )
+
+    def _slice_length(self) -> int:
+        shape = self._view(self.point).shape
+        return math.prod(shape[axis] for axis in self.options.axes)
+
+    def entry_sizes(self) -> Tensor | float:
+        return (self._squared_radius / math.prod(self.sized_sides())) ** 0.5
 
     def matrices(self, stack: Tensor) -> Tensor:
         sides = self.options.matrix
@@ -218,14 +239,6 @@ class FixedNormSpace(Space):
             return self.across.sum(slice_dots(x, x, axes)).sqrt().reshape(-1, 1, 1)
         count = math.prod(length for axis, length in enumerate(x.shape) if axis not in axes)
         return x.real.new_full((count, 1, 1), self.options.radius)
-
-    def norms(self) -> Tensor:
-        if self.options.matrix:
-            return self.radii()
-        return torch.linalg.vector_norm(self._by_matrix(self.radii()), dim=1)[..., None]
-
-    def _by_matrix(self, values: Tensor) -> Tensor:
-        return values.view(len(self.point), len(values) // max(1, len(self.point)), 1)
 
     def lengths(self) -> Tensor:
         squares = self._dots(self.point, self.point)

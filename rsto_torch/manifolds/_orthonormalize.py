@@ -11,6 +11,9 @@ from rsto_torch.manifolds._split import WHOLE, Split
 # A tangent move from a point of the manifold leaves every squared pivot at 1 or more. Outside
 # these bounds the point was off the manifold, or one pass would amplify rounding by over 4 times.
 LEAST_PIVOT, LONGEST_COLUMN = 0.98, 4.0
+#: Squared lengths beyond these shares of the right one show a write through ``.data``. A captured
+#: step cannot reproject, and so takes all that its retraction can bring back.
+LENGTHS = {False: (LEAST_PIVOT, LONGEST_COLUMN), True: (1e-6, 1e6)}
 #: The largest singular value of a tangent move that one round of `polish`, and two, can take.
 SHORT_MOVES = (0.02, 0.3)
 

@@ -43,20 +43,20 @@ class ScaledSpace(MatrixSpace):
     def along(self, vector: Tensor) -> Tensor:
         return slice_dots(self.point, vector, (1, 2))
 
-    def gains(self) -> Tensor:
-        return self.scales.square()
-
-    def norms(self) -> Tensor:
-        return self.scales * self.point.shape[2] ** 0.5
+    def entry_sizes(self) -> Tensor:
+        return self.scales * super().entry_sizes()
 
     def lengths(self) -> Tensor:
         return self.unit.lengths()
 
     def size(self) -> Tensor:
-        return self.norms().square().sum()
+        return self.scales.square().sum() * self.point.shape[2]
 
     def project(self, vector: Tensor) -> Tensor:
         return self.unit.project(vector)
+
+    def project_direction(self, vector: Tensor) -> Tensor:
+        return self.unit.project_direction(vector)
 
     def receive(self, carried: Tensor) -> Tensor:
         return self.project(carried)

@@ -23,6 +23,14 @@ class Route(enum.Enum):
     NO_READ = enum.auto()  # the caller will read nothing back from the device
 
 
+class Mixed(enum.IntEnum):
+    """Which products run in half precision. Points and vectors stay in float32."""
+
+    NONE = 0
+    DIRECTION = 1  # those of a rule, and a projection where that is known to do no harm
+    PROJECTIONS = 2  # a projection also where that is not known
+
+
 class Move(NamedTuple):
     """New points, and the retraction's error as a share of what is allowed.
 
@@ -65,8 +73,7 @@ class Space:
     fused = False
     #: Completes the sums along a matrix, if other ranks hold parts of it.
     split = WHOLE
-    #: Whether the products that find a direction run in bfloat16. Vectors stay in float32.
-    mixed = False
+    mixed = Mixed.NONE
 
     def __init__(self, point: Tensor, options: Any = None) -> None:
         self.point = point
@@ -104,6 +111,10 @@ class Space:
     def project(self, vector: Tensor) -> Tensor:
         """The tangent part of a vector."""
         return vector
+
+    def project_direction(self, vector: Tensor) -> Tensor:
+        """`project`, where an error that is small beside the whole vector does no harm."""
+        return self.project(vector)
 
     def gradient(self, euclidean: Tensor) -> Tensor:
         """The Riemannian gradient."""
@@ -194,16 +205,16 @@ class Space:
         """Where a size can be learnt, the product of each slice or matrix with a vector's."""
         raise NotImplementedError
 
-    def gains(self) -> Tensor:
-        """Where a size can be learnt, the mean squared singular value of each slice or matrix."""
+    def sized_sides(self) -> tuple[int, ...]:
+        """Where the norm is fixed, the rows and columns of each whole slice or matrix."""
         raise NotImplementedError
 
     def matrices(self, stack: Tensor) -> Tensor:
         """A view of the matrices that a rule should see: each of a stack of experts, for one."""
         return stack
 
-    def norms(self) -> Tensor | float:
-        """Where the norm is fixed, the Frobenius norm of each of the points' `matrices`."""
+    def entry_sizes(self) -> Tensor | float:
+        """Where the norm is fixed, the root mean square of the entries of each slice or matrix."""
         raise NotImplementedError
 
 
@@ -222,8 +233,11 @@ class MatrixSpace(Space):
     def size(self) -> Tensor | float:
         return float(self.point.shape[0] * self.point.shape[2])
 
-    def norms(self) -> Tensor | float:
-        return self.point.shape[2] ** 0.5
+    def sized_sides(self) -> tuple[int, ...]:
+        return self.split.sides(self.point)
+
+    def entry_sizes(self) -> Tensor | float:
+        return self.sized_sides()[0] ** -0.5
 
 
 class Geometry(NamedTuple):
@@ -232,7 +246,7 @@ class Geometry(NamedTuple):
     space: type[Space] = Space
     options: Any = None  # hashable
     ndim: int = 2
-    mixed: bool = False
+    mixed: Mixed = Mixed.NONE
 
     def at(self, point: Tensor) -> Space:
         """The tangent spaces at a stack of points."""

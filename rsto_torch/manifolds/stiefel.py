@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -14,8 +13,11 @@ from rsto_torch.manifolds._linalg import anywhere, eye_like, gram_distance, pola
 from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, orthonormalize, polish, shortened
 from rsto_torch.manifolds._products import add_times, overlap, times
 from rsto_torch.manifolds._scaled import ScaledSpace
-from rsto_torch.manifolds._space import Geometry, MatrixSpace, Move, Route
+from rsto_torch.manifolds._space import Geometry, MatrixSpace, Mixed, Move, Route
 from rsto_torch.manifolds._split import WHOLE, Split
+
+#: Half precision will do for a projection while the normal part is at most so many tangent ones.
+MOSTLY_NORMAL = 2.0
 
 
 def cayley(x: Tensor, w: Tensor, v: Tensor, split: Split = WHOLE) -> Tensor:
@@ -72,16 +74,35 @@ class StiefelSpace(MatrixSpace):
         """The spaces of bfloat16 vectors, at the points rounded to that."""
         return type(self)(self.point.bfloat16(), self.options)
 
+    def _rough(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The tangent part by products in bfloat16, and the coordinates of the normal part."""
+        small, factor = self.rounded.normal_part(vector.bfloat16())
+        return torch.sub(vector, times(self.rounded.point, small), alpha=factor), small * factor
+
+    def rough_tangent(self, vector: Tensor) -> Tensor | None:
+        """The tangent part by products in bfloat16, unless they cannot resolve it. It reads.
+
+        Their error is a share of the normal part, beside which the tangent part may vanish.
+        """
+        tangent, small = self._rough(vector)
+        normal = torch.linalg.vector_norm(small, dim=(1, 2), dtype=torch.float32)
+        left = torch.linalg.vector_norm(tangent, dim=(1, 2))
+        return None if any((normal > MOSTLY_NORMAL * left).tolist()) else tangent
+
     def _tangent_part(self, vector: Tensor, reuse: bool) -> Tensor:
-        if self.mixed:
-            small, factor = self.rounded.normal_part(vector.bfloat16())
-            subtract = Tensor.sub_ if reuse else Tensor.sub
-            return subtract(vector, times(self.rounded.point, small), alpha=factor)
+        if self.mixed and type(vector) is Tensor and vector.is_cpu and not self.split.divided:
+            if (tangent := self.rough_tangent(vector)) is not None:  # a CPU reads at no cost
+                return tangent
+        elif self.mixed is Mixed.PROJECTIONS:
+            return self._rough(vector)[0]
         small, factor = self.normal_part(vector)
         return add_times(vector, self.point, small, -factor, reuse)
 
     def project(self, vector: Tensor) -> Tensor:
         return self._tangent_part(vector, reuse=False)
+
+    def project_direction(self, vector: Tensor) -> Tensor:
+        return self._rough(vector)[0] if self.mixed else self.project(vector)
 
     def hessian(self, euclidean: Tensor, vector: Tensor, change: Tensor) -> Tensor:
         small, factor = self.normal_part(euclidean)
@@ -133,12 +154,10 @@ class StiefelSpace(MatrixSpace):
         return Move(y.add_(change), error.unsqueeze(1))
 
 
-def probe(matrices: Sequence[Tensor]) -> Tensor:
+def probe(x: Tensor) -> Tensor:
     """A lower bound on |XᵀX - I| of each tall matrix, from what that does to a vector of ones."""
-    images = matrices[0].new_empty(len(matrices), matrices[0].shape[1])
-    for matrix, image in zip(matrices, images, strict=True):
-        torch.mv(matrix.mT, matrix.sum(1), out=image)
-    return torch.linalg.vector_norm(images.sub_(1), dim=1) / images.shape[1] ** 0.5
+    images = torch.bmm(x.sum(2).unsqueeze(1), x).sub_(1)
+    return torch.linalg.vector_norm(images, dim=(1, 2)) / x.shape[2] ** 0.5
 
 
 def gram_fault(

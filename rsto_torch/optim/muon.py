@@ -178,4 +178,5 @@ class RiemannianMuon(ForModel, RiemannianOptimizer):
 
     def _step_size(self, geometry: Geometry, count: Any, group: dict[str, Any]) -> Any:
         scale = 1.0 if geometry.space.fixes_norm else group["euclidean_scale"]
-        return super()._step_size(geometry, count, group) * scale
+        size = super()._step_size(geometry, count, group)
+        return size if scale == 1 else size * scale

@@ -110,7 +110,8 @@ class RSRM(ForModel, RiemannianOptimizer):
             )
 
     def _step_size(self, geometry: Geometry, count: Any, group: dict[str, Any]) -> Any:
-        return super()._step_size(geometry, count, group) / (count + 1) ** group["lr_power"]
+        size = super()._step_size(geometry, count, group)
+        return size / (count + 1) ** group["lr_power"] if group["lr_power"] else size
 
     def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
         if not self.estimator.paired:

@@ -30,7 +30,8 @@ def test_muon_orthogonalises_the_weight_as_a_matrix(shape, dim, radius):
 
     polar = torch.from_numpy(quintic(tangent(w.grad).flatten(1).numpy()))
     direction = tangent(polar.view(shape))
-    y = x - 0.1 * x.norm() / direction.norm() * direction
+    length = x.numel() / norms.numel()  # of each slice
+    y = x - 0.1 * norms / length**0.5 * direction / direction.square().mean().sqrt()
     rsto.RiemannianMuon([w], 0.1).step()
     assert_same(
         w.detach(), y * norms / y.square().sum(axes(shape, dim), keepdim=True).sqrt(), 1e-12

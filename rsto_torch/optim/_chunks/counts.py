@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch.kernels.reference.lists import copy_each
 from rsto_torch.optim._chunks.stack import Stack, Write
-from rsto_torch.optim._hosts.internals import copy_each, no_dispatch
+from rsto_torch.optim._hosts.internals import no_dispatch
 
 _FLOAT32_LIMIT = 2**24  # beyond it, float32 no longer counts
 

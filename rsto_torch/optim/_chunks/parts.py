@@ -55,7 +55,7 @@ def direct(
         vector, riemannian, gradient = next(stacks)
         piece = Sample(own, gradient, spread(sample.count, part))
         piece.riemannian, piece.averaged = riemannian, sample.averaged
-        piece.transposed = part.layout.transposed
+        piece.transposed, piece.gain = part.layout.transposed, sample.gain
         direction, entries = rule.update(vector, piece, old, options)
         found.append(direction)
         new.update(entries)

@@ -41,6 +41,7 @@ class Proposal:
     iterations: Tensor | None = None  # of a penalty's subproblem
     point: Tensor = field(init=False)
     error: Any = None  # the retraction's
+    terms: Any = None  # of a kernel that takes the place of the stages after the estimate
 
     def release(self) -> None:
         """Free what only a monitor, or a sum over all chunks, would still read."""

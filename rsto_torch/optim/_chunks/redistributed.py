@@ -37,6 +37,12 @@ class Redistributed(Chunk):
     def held(self) -> range:
         return self._plan.held
 
+    @property
+    def gradient(self) -> Tensor:
+        """That at the point, once it has been read."""
+        assert self._inputs is not None and self._inputs.gradients[0] is not None
+        return self._inputs.gradients[0]
+
     def _fetch(self, stacked: Tensor) -> Tensor:
         whole = self.form.pack(self._plan.out(self._shards.unpack(stacked)), len(self.held))
         self._sent.append((whole, stacked))

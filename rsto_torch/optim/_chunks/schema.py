@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rsto_torch.kernels.reference.sizes import KEYS as SIZE_KEYS
 from rsto_torch.manifolds._adapter import GeooptSpace
 from rsto_torch.manifolds._block_space import BlockSpace
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
@@ -45,7 +46,7 @@ class Ownership:
     def __init__(self, method: Method, group: Group, learnt: Collection[str]) -> None:
         estimator, rule = self._method = method
         self._learnt, self._keys = learnt, {"master", *rule.entries, *rule.carried, *rule.watched}
-        self._keys.update(sizes.KEYS)
+        self._keys.update(SIZE_KEYS)
         if group.get("prox") is not None:
             self._keys.add("multiplier")
         if group.get("auto_lr"):

@@ -13,10 +13,12 @@ from torch import Tensor
 from rsto_torch._native.backend import Backend
 from rsto_torch._shards import dtensor
 from rsto_torch._shards.collectives import averaged
+from rsto_torch.kernels.matrices import Matrices
+from rsto_torch.kernels.reference.lists import copy_each
 from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.manifolds._validate import has_values
 from rsto_torch.optim._chunks.form import Entry, Form
-from rsto_torch.optim._hosts.internals import copy_each, count_writes, no_overrides
+from rsto_torch.optim._hosts.internals import count_writes, no_overrides
 
 #: Changes a parameter or its state. It only copies, and so cannot fail.
 Write = Callable[[], Any]
@@ -46,17 +48,20 @@ class Stack:
         shard_groups: The process groups over which its entries are divided.
         replica_groups: Those over which its gradients must be averaged.
         portion: How many parameters one process would stack, if sharing collectives joins more.
-        shortcut: "torch", "turns" or "spans", if its method may let it be stepped in place.
+        shortcut: "kernel" or "spans", if its method may let it be stepped in place.
+        parts: The matrices of each part of a constrained parameter, if a kernel takes them.
+        triton: Whether it may be stepped by the Triton kernels.
         kind: Equal for two stacks that only their states keep apart.
     """
 
-    sharded = redistributed = _copies_natively = False
+    sharded = redistributed = triton = _copies_natively = False
     backend: Backend | None = None
     given: list[Tensor | None] | None = None
     shard_groups: Sequence[Any] = ()
     replica_groups: Sequence[Any] = ()
     portion: int | None = None
     shortcut: str | None = None
+    parts: tuple[Matrices, ...] = ()
     kind: Hashable = None
     _view: Tensor | None = None  # a small lone parameter; its gradient then goes into `_like`
     _staging: tuple[Tensor, Sequence[Tensor]] | None = None

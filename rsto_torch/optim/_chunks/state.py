@@ -14,12 +14,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from rsto_torch.kernels.reference.lists import copy_each
 from rsto_torch.manifolds._validate import has_values
 from rsto_torch.optim._chunks.counts import Counts, DeviceCounts
 from rsto_torch.optim._chunks.form import Entry
 from rsto_torch.optim._chunks.schema import Ownership, Schema
 from rsto_torch.optim._chunks.stack import Stack, Write
-from rsto_torch.optim._hosts.internals import copy_each, no_overrides
+from rsto_torch.optim._hosts.internals import no_overrides
 from rsto_torch.optim.estimators.base import State
 
 States = MutableMapping[Any, Any]
@@ -175,14 +176,18 @@ class Store:
         """
         self.checked = None
         writes: list[Write] = []
-        if "step" not in self.columns or self.counts.is_spent:
-            self._prepare_counts()
+        steps = self.steps()
         if self.pending or dropped:
             writes.append(partial(self._install, dropped))
         if moved is not False:
-            steps = self.pending.get("step") or self.columns["step"]
-            writes.append(self.counts.advance(steps.tensors, moved))
+            writes.append(self.counts.advance(steps, moved))
         return writes
+
+    def steps(self) -> list[Tensor]:
+        """The counts that this step is to advance, which may be `pending`."""
+        if "step" not in self.pending and ("step" not in self.columns or self.counts.is_spent):
+            self._prepare_counts()
+        return (self.pending.get("step") or self.columns["step"]).tensors
 
     def _prepare_counts(self) -> None:
         steps = [self.counts.converted(entries.get("step")) for entries in self._entries]

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
-from torch import Tensor
 
-from rsto_torch._native.backend import BACKENDS
-from rsto_torch.manifolds._orthonormalize import LEAST_PIVOT, LONGEST_COLUMN
+from rsto_torch.kernels.jobs import LARGEST_OPTION
+from rsto_torch.kernels.reference.lists import size_error
+from rsto_torch.manifolds._orthonormalize import LENGTHS
 from rsto_torch.manifolds._space import MatrixSpace, Route
 from rsto_torch.manifolds._validate import SLACK
 from rsto_torch.manifolds.stiefel import probe
@@ -22,17 +22,9 @@ from rsto_torch.optim._chunks.schema import Method, foresee
 from rsto_torch.optim._engine import writes
 from rsto_torch.optim._engine.propose import propose
 from rsto_torch.optim._groups.checks import Group
-from rsto_torch.optim._hosts.internals import norm_each
 
 if TYPE_CHECKING:
     from rsto_torch.optim._engine.step import Step
-
-# While the squares of points, gradients and state add up to less than this, and the options are
-# no more extreme than below, no square and no new point can overflow, even in float32.
-_LARGEST_SQUARES, LARGEST_OPTION = 1e28, 1e3
-# Squared lengths beyond these shares of the right one show a write through ``.data``. A captured
-# step cannot reproject, and so takes all that its retraction can bring back.
-_LENGTHS = {False: (LEAST_PIVOT, LONGEST_COLUMN), True: (1e-6, 1e6)}
 
 
 class Bounded(Protocol):
@@ -49,14 +41,6 @@ class Bounded(Protocol):
 
     def write(self, step: "Step", good: Any) -> None:
         """Take it."""
-
-
-def size_error(tensors: list[Tensor], on_host: bool) -> Any:
-    """Below 1 if these are finite, and too small for a bounded move to overflow."""
-    squares: Any = BACKENDS[tensors[0].device.type].squares(tensors) if on_host else None
-    if squares is None:
-        squares = torch.stack(norm_each(tensors)).square().sum()
-    return squares / _LARGEST_SQUARES
 
 
 def is_bounded(step: "Step", chunk: Chunk, method: Method, group: Group) -> bool:
@@ -101,9 +85,9 @@ class Streamed:
             for space in () if stack.flat else getattr(whole, "spaces", [whole]):
                 if space.mixed and space.orthonormal and not capturable:
                     # Products bring back only points that are near.
-                    errors.append(probe(space.unit.point.unbind()) / SLACK)
+                    errors.append(probe(space.unit.point) / SLACK)
                 else:
-                    (least, most), found = _LENGTHS[capturable], space.lengths()
+                    (least, most), found = LENGTHS[capturable], space.lengths()
                     errors += [least / found.min(), found.max() / most]
         return errors
 

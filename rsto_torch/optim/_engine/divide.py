@@ -10,7 +10,7 @@ from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.redistributed import to_step
 from rsto_torch.optim._chunks.spans import spans_of
-from rsto_torch.optim._engine import in_place, turns
+from rsto_torch.optim._engine import kernel_moves
 from rsto_torch.optim._engine.bounded import Bounded, Streamed, is_bounded
 from rsto_torch.optim._engine.judge import bad_input, largest
 from rsto_torch.optim._engine.propose import too_large
@@ -20,22 +20,19 @@ if TYPE_CHECKING:
     from rsto_torch.optim._engine.step import Step
 
 Division = tuple[list[Chunk], list[Bounded]]
+_COPIES = 9  # about as many of a piece as its general step holds
 
 
 def divide(step: "Step") -> Division:
     """The held chunks, each in the form in which it is stepped, and the bounded moves."""
     plan, held, streamed = step.plan, [], []
-    batches: dict[Any, in_place.InPlace] = {}
-    turning: dict[Any, turns.Turns] = {}
-    for chunk in step.chunks:
+    moves = step.kernel_moves = kernel_moves.claim(step)
+    claimed = {chunk for move in moves for chunk in move.chunks}
+    for chunk in (chunk for chunk in step.chunks if chunk not in claimed):
         stack = chunk.stack
-        if (stack.shortcut or plan.chunk_bytes) and type(chunk) is Whole:
+        if (stack.shortcut == "spans" or plan.chunk_bytes) and type(chunk) is Whole:
             group = plan.groups[stack.group]
             method = step.optimizer._method(stack.geometry, group)
-            if stack.shortcut == "torch" and in_place.join(batches, step, chunk, method):
-                continue
-            if stack.shortcut == "turns" and turns.join(turning, step, chunk, method):
-                continue
             if stack.shortcut == "spans" and (spans := spans_of(chunk.store, method)):
                 chunk = spans
             elif plan.chunk_bytes and is_bounded(step, chunk, method, group):
@@ -46,10 +43,10 @@ def divide(step: "Step") -> Division:
         streamed.sort(key=lambda move: -move.largest)
         if sum(move.size for move in streamed) <= max(plan.chunk_bytes, streamed[0].largest):
             held, streamed = held + [move.chunks[0] for move in streamed], []  # no memory to save
-    bounded: list[Any] = streamed
-    if turning:
-        bounded = sorted([*streamed, *turning.values()], key=lambda move: -move.largest)
-    return held, [*bounded, *batches.values()]
+    bounded: list[Any] = [*streamed, *moves]
+    if plan.chunk_bytes:
+        bounded.sort(key=lambda move: -move.largest * (_COPIES if type(move) is Streamed else 1))
+    return held, bounded
 
 
 def reconsider(step: "Step", held: list[Chunk], bounded: list[Bounded], failed: Any) -> Division:
@@ -63,6 +60,7 @@ def reconsider(step: "Step", held: list[Chunk], bounded: list[Bounded], failed: 
         # What is not finite fails its check again, at no cost in memory.
         if not (largest(move.check(step)) < 1 or any(map(bad_input, move.chunks))):
             held, bounded = [*held, *move.chunks], [other for other in bounded if other is not move]
+    step.kernel_moves = [move for move in step.kernel_moves if move in bounded]
     return held, bounded
 
 

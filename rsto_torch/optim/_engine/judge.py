@@ -1,6 +1,7 @@
 """Whether a step is good, in one read from the device, and if not, why."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -65,8 +66,11 @@ class Judge:
             self.errors.append((error, stack))
         return value
 
-    def verdict(self, plan: Plan) -> Any:
-        """Whether the step is good on every rank: a tensor, if it must read nothing."""
+    def verdict(self, plan: Plan, launch: Callable[[Tensor], None] | None = None) -> Any:
+        """Whether the step is good on every rank: a tensor, if it must read nothing.
+
+        Otherwise ``launch`` gets that tensor before the read.
+        """
         if not self.looks:
             return True
         worst, alarm = largest([error for error, _ in self.errors]), self.alarm
@@ -75,6 +79,8 @@ class Judge:
         if plan.capturable and self.on_nonfinite == "skip":
             return torch.as_tensor(worst) < 1
         if isinstance(worst, Tensor):
+            if launch is not None:
+                launch(worst < 1)
             if isinstance(alarm, Tensor):  # it travels as the sign
                 worst = torch.where(alarm.to(worst.device), -1 - worst, worst)
             if (worst := worst.item()) < 0:

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 #: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
 LEAST_BUDGET = 2**26
 _COPIES = 16  # more than the step of a chunk ever holds of it
+_LARGEST_COPIES = 5  # of the largest constrained matrix, which may come on top of the least budget
 _SETTINGS = (
     *("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize"),
     *("fused", "precision"),
@@ -53,6 +54,7 @@ class Plan:
         manifolds: Each trainable parameter that has one.
         curvatures: The trainable parameters of each such manifold, if it has any.
         chunk_bytes: The most that a chunk should hold, if the model must be stepped in several.
+        room: The bytes that a kernel's batch may hold.
         together: Whether one chunk's proposal depends on another's.
         learnt: The entries that an estimator or a rule has written without declaring them.
         alone: The ids of the parameters that have had a sparse gradient, if those go by rows.
@@ -204,6 +206,9 @@ class Plan:
         sizes = [(len(s.params) * math.prod(s.form.shape), s.form) for s in stacks if s.trainable]
         weights = sum(size * form.storage_dtype.itemsize for size, form in sizes)
         most = max(LEAST_BUDGET, weights // 4) // _COPIES
+        matrices = [4 * math.prod(s.geometry.sides(s.whole.shape)) for s, _ in curved]
+        room = max(LEAST_BUDGET + _LARGEST_COPIES * max(matrices, default=0), weights // 4)
+        self.room = int(0.95 * room)  # the rest is for the sums of each matrix
         summed = any(group.get("normalize") or group.get("auto_lr") for group in self.groups)
         joint = summed or self.curvatures or self.ranks.mesh_groups
         large = sum(size * form.dtype.itemsize for size, form in sizes) > most

@@ -4,7 +4,6 @@ Nothing is written here.
 """
 
 import copy
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,15 +12,16 @@ import torch
 from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
-from rsto_torch._precision import compute_dtype
+from rsto_torch._precision import noise_of
 from rsto_torch.manifolds._block_space import BlockSpace
-from rsto_torch.manifolds._space import Route, Space
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._space import Mixed, Route, Space
 from rsto_torch.optim._auto.measure import AutoStep
 from rsto_torch.optim._chunks import sizes
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.parts import direct, each_part
 from rsto_torch.optim._chunks.proposal import Proposal, joint
-from rsto_torch.optim._engine import curvature
+from rsto_torch.optim._engine import curvature, exchanged
 from rsto_torch.optim._engine.ranks import failed_elsewhere
 from rsto_torch.optim.estimators import Sample
 from rsto_torch.optim.estimators.base import State
@@ -31,9 +31,6 @@ from rsto_torch.prox import L1, L21
 
 if TYPE_CHECKING:
     from rsto_torch.optim._engine.step import Step
-
-# A projection leaves about this many roundings of the normal part that it removes.
-_ROUNDINGS = 32
 
 
 class NotFinite(Exception):
@@ -66,10 +63,12 @@ def propose_together(step: "Step", chunks: Sequence[Chunk], route: Route) -> lis
         proposals = estimated(step, chunks, plan.ties.starts(proposals) if proposals else None)
         if not plan.chunk_bytes:
             _measure_clips(step, proposals, lambda members: members)
-        _each(step, _direct, proposals)
-        auto = _size_jointly(step, proposals)
-        _each(step, _move, proposals)
-        _each(step, _retract, proposals, route)
+        general = [proposal for proposal in proposals if proposal.terms is None]
+        _each(step, exchanged.move, [proposal for proposal in proposals if proposal.terms])
+        _each(step, _direct, general)
+        auto = _size_jointly(step, general)
+        _each(step, _move, general)
+        _each(step, _retract, general, route)
         if auto is not None:
             auto.review(proposals, step.full_loss)
             step.tuning, step.judge.alarm = auto.tuning, auto.alarm
@@ -81,7 +80,7 @@ def propose_together(step: "Step", chunks: Sequence[Chunk], route: Route) -> lis
 def estimated(step: "Step", chunks: Sequence[Chunk], starts: Any = None) -> list[Proposal]:
     """Proposals as far as their estimates."""
     proposals = [_read(step, chunk, starts) for chunk in chunks]
-    _each(step, _estimate, proposals)
+    _each(step, _estimate, [proposal for proposal in proposals if proposal.sample])
     return proposals
 
 
@@ -113,8 +112,10 @@ def _calls_users_code(proposal: Proposal) -> bool:
     return not (proposal.method.takes_parts and (penalty is None or type(penalty) in (L1, L21)))
 
 
-def _is_spoiled(step: "Step", sample: Sample) -> bool:
+def _is_spoiled(step: "Step", sample: Sample | None) -> bool:
     """Whether an input is not finite, or so large that its squares are not."""
+    if sample is None:
+        return False
     inputs = sample.space.point, sample.gradient, sample.reference_gradient, sample.full_gradient
     finite = (t is None or math.isfinite(t.abs().square().sum()) for t in inputs)
     return step.judge.looks and not all(finite)
@@ -141,15 +142,20 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
     # Two gradients must be decayed at the points where they were taken.
     decayed_at = point if estimator.paired else origin.point
     size, growth = optimizer._step_size(stack.geometry, count, group), None
+    terms = exchanged.terms_for(step, chunk, method)
+    known = method, state, size, space, origin
+    if terms and not step.observers and group["max_grad_norm"] is None:
+        return Proposal(chunk, stack, group, *known, None, terms=terms)  # type: ignore[arg-type]
     if chunk.geometry.learns:
         slopes = _prepared(gradients[0 if step.refresh is None else 2], point, group)
         if stack.penalty is not None:  # only L1 is allowed
             slopes = torch.add(slopes, point.sign(), alpha=stack.penalty.mu)
         growth = sizes.growth(space, slopes, state, count + 1, size)
-    if (rounds := space.mixed and space.orthonormal) or growth is not None:
+    if (space.mixed and space.orthonormal) or growth is not None:
         group = {**group, "weight_decay": 0.0}  # a normal vector, which must not turn the point
     sample = Sample(space, _prepared(gradients[0], decayed_at, group), count + 1)
     sample.transposed, sample.averaged = chunk.form.layout.transposed, estimator.averages
+    sample.gain = estimator.gain(group)
     if (reference := state.get("reference") if estimator.paired else None) is not None:
         sample.reference = space.at(reference)
     if step.refresh is not None:
@@ -158,17 +164,9 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
     elif reference is not None:
         sample.reference_gradient = _prepared(gradients[1], reference, group)
     if not stack.flat and (rule.normalizes or group.get("normalize")):
-        coarsest = torch.bfloat16 if rounds else stack.form.storage_dtype
+        coarsest = torch.bfloat16 if space.mixed is Mixed.PROJECTIONS else stack.form.storage_dtype
         sample.drop_normal(noise_of(coarsest, isinstance(count, int) and not count))
-    return Proposal(chunk, stack, group, method, state, size, space, origin, sample, growth=growth)
-
-
-@functools.cache
-def noise_of(dtype: torch.dtype, first: bool) -> float:
-    """The share of a normal gradient that rounding can turn into a tangent one."""
-    # Until our first retraction, a float64 point may be only a float32 one that has been cast.
-    working = torch.float32 if first else compute_dtype(dtype)
-    return max(_ROUNDINGS * torch.finfo(working).eps, torch.finfo(dtype).eps)
+    return Proposal(chunk, stack, group, *known, sample, growth=growth, terms=terms)
 
 
 def _prepared(gradient: Tensor | None, point: Tensor, group: dict[str, Any]) -> Tensor:
@@ -214,9 +212,16 @@ def _measure_clips(
     for item in items:
         if (limit := step.plan.groups[item.stack.group]["max_grad_norm"]) is not None:
             members.setdefault(float(limit), []).append(item)
+    squares: dict[float, list[Tensor]] = {}
     for limit, chosen in members.items():
-        norm = joint(estimates(chosen), lambda p: p.space.dot(p.estimate, p.estimate)).sqrt()
-        step.clips[limit] = (limit / step.judge.watch(norm)).clamp(max=1)
+        squares[limit] = [joint(estimates(chosen), lambda p: p.space.dot(p.estimate, p.estimate))]
+    for move in step.kernel_moves:
+        if (limit := step.plan.groups[move.chunks[0].stack.group]["max_grad_norm"]) is not None:
+            squares.setdefault(float(limit), []).extend(move.squares(step))
+    for limit, (total, *others) in squares.items():
+        if others:
+            total = torch.stack([total, *(other.to(total.device) for other in others)]).sum()
+        step.clips[limit] = (limit / step.judge.watch(total.sqrt())).clamp(max=1)
 
 
 def _direct(step: "Step", proposal: Proposal) -> None:
@@ -229,6 +234,8 @@ def _direct(step: "Step", proposal: Proposal) -> None:
         proposal.estimate = proposal.estimate * factor
         if is_gradient:
             sample.riemannian = proposal.estimate
+        else:
+            sample.gain = sample.gain * factor
     proposal.direction, changes = direct(rule, proposal.estimate, sample, proposal.old, group)
     if changes:
         proposal.state.update(changes)
@@ -343,7 +350,11 @@ def _proximal_move(proposal: Proposal, origin: Space) -> tuple[Tensor, float]:
         pieces = zip(origin.cut(vector), steps, strict=True)
         for part, space, old, new in each_part(origin, proposal.old, proposal.state):
             piece, own = next(pieces)
-            subproblem = space, part.layout, piece, own[:, :1, :1], penalty
+            if isinstance(space, FixedNormSpace):
+                own = space.from_slices(space.to_columns(own)[:, :1])
+            else:
+                own = own[:, :1, :1]
+            subproblem = space, part.layout, piece, own, penalty
             move, result = curved_move(*subproblem, old.get("multiplier"), fixed)
             new["multiplier"] = result.multiplier
             moves.append(move)

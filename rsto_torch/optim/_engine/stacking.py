@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from rsto_torch import kernels
 from rsto_torch._native.backend import BACKENDS
 from rsto_torch._precision import multiplies_bfloat16
+from rsto_torch.kernels.matrices import Matrices
 from rsto_torch.manifolds._block_space import BlockSpace
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
-from rsto_torch.manifolds._space import Geometry
+from rsto_torch.manifolds._space import Geometry, Mixed
 from rsto_torch.optim._chunks import counts
 from rsto_torch.optim._chunks.schema import Method, Ownership
 from rsto_torch.optim._chunks.shards import Shards
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
-from rsto_torch.optim._engine import turns
+from rsto_torch.optim._engine.jobs import parts_of
 from rsto_torch.optim.rules import Rule
 
 if TYPE_CHECKING:
@@ -26,7 +28,9 @@ if TYPE_CHECKING:
 # From so many entries on, stacking a parameter with others would only cost memory. A stack holds
 # at most 64 times as many.
 LARGE, _LARGE_ON_AN_ACCELERATOR = 2**16, 2**23
-_LEAST_MIXED = 128  # the short side from which precision="auto" may choose bfloat16
+# The short side from which precision="auto" may choose half precision. On an accelerator that saves
+# launches too.
+_LEAST_MIXED, _LEAST_MIXED_ON_AN_ACCELERATOR = 128, 32
 
 
 class Misfit(ValueError):
@@ -71,7 +75,7 @@ def stores(
     for number, part in enumerate(map(stack.subset, parts)):
         part.kind = (part.kind, number) if len(part.params) == most else part.kind
         _equip(plan, part, method)
-        strided = part.shortcut == "torch" and not part.sharded
+        strided = part.shortcut == "kernel" and not part.sharded
         strided = strided and not all(map(Tensor.is_contiguous, part.params))
         yield Store(part, states, owns, plan.capturable, strided).adopt(loaded)
 
@@ -79,7 +83,7 @@ def stores(
 def _in_precision(
     geometry: Geometry, shape: tuple[int, ...], rule: Rule, precision: str, device: torch.device
 ) -> Geometry:
-    """The geometry, marked if the products that find its direction are to run in bfloat16."""
+    """The geometry, marked if the products that find its direction are to run in half precision."""
     if issubclass(geometry.space, BlockSpace):
         parts = tuple(
             part._replace(
@@ -87,16 +91,17 @@ def _in_precision(
             )
             for part in geometry.options[1]
         )
-        mixed = any(part.geometry.mixed for part in parts)
-        return geometry._replace(options=(shape, parts), mixed=mixed)
+        return geometry._replace(options=(shape, parts), mixed=max(p.geometry.mixed for p in parts))
     side = min(geometry.sides(shape))
     if precision == "auto":
-        mixed = rule.approximate and side >= _LEAST_MIXED and multiplies_bfloat16(device)
+        least = _LEAST_MIXED if device.type == "cpu" else _LEAST_MIXED_ON_AN_ACCELERATOR
+        mixed = rule.approximate and side >= least and multiplies_bfloat16(device)
     else:
         mixed = (
             precision == "mixed" and side > 1 and (rule.approximate or geometry.space.orthonormal)
         )
-    return geometry._replace(mixed=mixed)
+    level = Mixed.DIRECTION if rule.approximate else Mixed.PROJECTIONS
+    return geometry._replace(mixed=level if mixed else Mixed.NONE)
 
 
 def _most_in(plan: "Plan", stack: Stack) -> int:
@@ -112,24 +117,43 @@ def _most_in(plan: "Plan", stack: Stack) -> int:
 
 def _equip(plan: "Plan", stack: Stack, method: Method) -> None:
     form, first, kind = stack.form, stack.params[0], stack.device.type
-    if plan.capturable or plan.groups[stack.group]["fused"] is False or stack.replica_groups:
+    group, halves = plan.groups[stack.group], form.dtype is not form.storage_dtype
+    if group["fused"] is False or stack.replica_groups:
         return
     # The parameters must be the numbers at their addresses, with no subclass between.
     for data in stack.local([Tensor.detach(p) for p in stack.params]):
         if type(data) is not Tensor or data.is_inference():
             return
-    if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded):
+    if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded or plan.capturable):
         stack.use(BACKENDS[kind], method.takes_parts)
     special = method.estimator.paired or stack.penalty is not None or id(first) in plan.ties.tied
-    if special or plan.curvatures or form.dtype is not form.storage_dtype or 0 in form.shape:
+    if special or plan.curvatures or 0 in form.shape or kind not in ("cpu", "cuda", "meta"):
         return
-    if kind not in ("cpu", "cuda", "meta"):
-        return
-    if stack.flat and getattr(stack, "entrywise", True):
-        stack.shortcut = "torch"
-    elif stack.geometry.mixed and not stack.sharded and turns.suits(stack, method):
-        stack.shortcut = "turns"
-    elif stack.geometry.space is FixedNormSpace and stack.backend and is_large(first):
+    stack.triton = form.dtype is torch.float32 and kernels.runs_triton(stack.device)
+    clips = group["max_grad_norm"] is not None
+    if stack.flat:
+        # A plain float16 weight may overflow, and a shard's norm needs the other ranks.
+        beyond = form.storage_dtype is torch.float16 or (clips and stack.sharded)
+        able = stack.triton or not (halves or clips or plan.capturable)
+        stack.shortcut = (
+            "kernel" if able and not beyond and getattr(stack, "entrywise", True) else None
+        )
+    elif form.dtype is torch.float32 and (parts := parts_of(stack, method)):
+        stack.parts = parts
+        if not stack.sharded and all(_has_rows(p, parts) for p in stack.params):
+            stack.shortcut = "kernel"
+    elif (
+        stack.geometry.space is FixedNormSpace and stack.backend and is_large(first) and not halves
+    ):
         slices: Any = stack.geometry.options
         length = math.prod(form.layout[axis] for axis in slices.axes if slices.shape is None)
         stack.shortcut = "spans" if length >= 32 else None
+
+
+def _has_rows(parameter: Tensor, parts: tuple[Matrices, ...]) -> bool:
+    """Whether its memory is those matrices. Channels that come last only permute the columns."""
+    (part, *others), rows = parts, len(parameter)
+    if parameter.is_contiguous():
+        return True
+    one = not others and part.sides == (rows, parameter.numel() // rows)
+    return one and part.constraint != "columns" and parameter.stride(0) == part.pitch

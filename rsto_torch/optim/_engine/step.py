@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from torch import Tensor
@@ -15,6 +16,7 @@ from rsto_torch.optim._engine import judge, writes
 from rsto_torch.optim._engine.bounded import Bounded
 from rsto_torch.optim._engine.divide import divide, reconsider
 from rsto_torch.optim._engine.evaluate import collect
+from rsto_torch.optim._engine.kernel_moves import KernelMove, count_captured
 from rsto_torch.optim._engine.propose import NotFinite, clip_in_passes, propose, propose_together
 from rsto_torch.optim._engine.transaction import Transaction
 
@@ -29,7 +31,7 @@ class Observer(Protocol):
         """Whether it wants to see this step's proposals."""
 
     def _see(self, proposal: Proposal) -> None:
-        """One that has been written; or only an estimate, if torch's kernel takes the move."""
+        """One that has been written; or only an estimate, if a kernel steps plain weights."""
 
     def _end(self, step: "Step") -> None:
         """The step has been taken or skipped."""
@@ -44,13 +46,16 @@ class Step:
         clips: The factor for each value of ``max_grad_norm``.
         following: New points of idle chunks, whose manifold changes under them.
         measured: What ``lr="auto"`` had measured before this step, by group; ``tuning`` after it.
+        kernel_moves: Those of the bounded moves that a kernel takes.
+        retries: Whether the first attempt has failed.
         traced: Whether a compiler is recording it, on stand-ins for the tensors.
     """
 
     loss: Any = None
     full_loss: Any = None
     refresh: Any = None
-    traced = False
+    traced = retries = False
+    kernel_moves: Sequence[KernelMove] = ()
     chunks: Sequence[Any] = ()
     idle: Sequence[Chunk] = ()
     following: Sequence[tuple[Any, Tensor]] = ()
@@ -69,22 +74,25 @@ class Step:
         if self.optimizer._observers and not self.traced:
             self.observers = [each for each in self.optimizer._observers if each._begin(self)]
         with full_precision(self.plan.device_types):
+            self.transaction.undo.append(self.plan.drop_pending)
             held, bounded = divide(self)
             route = Route.FAST if self.judge.looks or self.plan.capturable else Route.NO_READ
             proposals, good = self._attempt(held, bounded, route)
             if good is False and not self.plan.capturable:
+                self.retries = True
                 held, bounded = reconsider(self, held, bounded, proposals)
                 proposals, good = self._attempt(held, bounded, Route.SAFE)
             if good is False:
                 return judge.reject(self)
 
             self.judge.looks = False
-            self.transaction.undo.append(self.plan.drop_pending)
             staged = writes.of_step(self, proposals, good)
             for move in bounded:
                 move.reserve(self)
             for move in bounded:  # the largest first: if memory runs out, nothing has moved yet
                 move.write(self, good)
+            if self.plan.capturable:
+                staged.append(partial(count_captured, self.kernel_moves, good))
             self.write(staged, proposals)
         return good
 
@@ -107,9 +115,21 @@ class Step:
         except Exception as error:
             judge.abort(self, error)
             raise
-        good = self.judge.verdict(plan)
+        early = not (held or self.observers) and len(bounded) == len(self.kernel_moves) > 0
+        early = early and all(move.conditional for move in self.kernel_moves)
+        good = self.judge.verdict(plan, self._launch if early else None)
         self.transaction.held = True
+        if good is False:
+            self.transaction.wrote_nothing()
         return proposals, good
+
+    def _launch(self, good: Tensor) -> None:
+        """Give the device the whole step before the host waits for the verdict."""
+        self.transaction.held = True
+        for move in self.kernel_moves:
+            move.reserve(self)
+        for move in sorted(self.kernel_moves, key=lambda move: -move.largest):
+            move.launch(self, good)
 
     def write(self, staged: list[Write], proposals: Sequence[Proposal] = ()) -> None:
         """Carry out writes, and show the monitors the proposals that they were for."""

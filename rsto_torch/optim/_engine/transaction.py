@@ -78,6 +78,10 @@ class Transaction:
         for write in writes:
             write()
 
+    def wrote_nothing(self) -> None:
+        """Any writes so far depended on a verdict, and that was bad."""
+        self._writing = False
+
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         try:
             self.held = True

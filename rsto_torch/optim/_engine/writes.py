@@ -34,10 +34,10 @@ def of_step(step: "Step", proposals: list[Proposal], good: Any) -> list[Write]:
     changes = {} if step.traced else step.optimizer._advance(proposals, step.refresh is not None)
     if plan.capturable:
         steps = progress["steps"]
-        taken = torch.ones_like(steps) if good is True else good.to(steps)
+        taken = good if good is True else good.to(steps.device)
         writes.append(partial(steps.add_, taken))
-        if step.optimizer.defaults["on_nonfinite"] == "skip":
-            writes.append(partial(progress["skipped_steps"].add_, 1 - taken))
+        if taken is not True and step.optimizer.defaults["on_nonfinite"] == "skip":
+            writes.append(partial(progress["skipped_steps"].add_, ~taken))
     else:
         changes["steps"] = progress["steps"] + 1
     writes.append(partial(progress.update, changes))

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch import _native
+from rsto_torch import _native, kernels
 from rsto_torch._native.spaces import has_kernels
 from rsto_torch._shards.dtensor import is_sharded, why_unknown
 from rsto_torch._slots import Origin
+from rsto_torch.kernels.matrices import matrices_of
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.manifolds._validate import check_kind
@@ -181,10 +182,16 @@ def why_not_fused(group: Group, parameter: Tensor) -> str | None:
         return None
     if geometry.space is not Space and is_sharded(parameter):
         return "it is both constrained and sharded"
+    if device == "cuda" and kernels.runs_triton(parameter.device):
+        if not parameter.is_complex() and matrices_of(geometry, tuple(parameter.shape)):
+            return None
+        return f"none is written for {parameter.dtype} on the {manifold_in(group, parameter)}"
+    if device == "cuda":
+        return "the kernels for a GPU need Triton, and compute capability 8 or more"
     if _native.kernels is None:
         return _native.missing
     if device != "cpu":
-        return f"it is on {device!r}, and the kernels for it are for the CPU"
+        return f"it is on {device!r}, and the kernels are for the CPU and for CUDA"
     if geometry.space is not Space and (parameter.is_complex() or not has_kernels(geometry)):
         return f"none is written for {parameter.dtype} on the {manifold_in(group, parameter)}"
     return None

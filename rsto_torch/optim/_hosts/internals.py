@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
 
@@ -22,32 +22,6 @@ set_grad_mode: Any = getattr(torch._C, "_set_grad_enabled", torch.set_grad_enabl
 count_writes: Any = getattr(torch._C, "_increment_version", torch.autograd.graph.increment_version)
 #: How often a tensor has been written to, other than through ``.data``.
 version = attrgetter("_version")
-
-
-def fused_kernel(method: str) -> Any:
-    """torch's step in place for "adam", "adamw" or "sgd", or None."""
-    return getattr(torch, f"_fused_{method}_", None)
-
-
-def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> Any:
-    """Copy each tensor into its target."""
-    if hasattr(torch, "_foreach_copy_"):
-        return torch._foreach_copy_(list(targets), list(sources))
-    return list(map(Tensor.copy_, targets, sources))
-
-
-def scale_each(tensors: list[Tensor], factor: float) -> Any:
-    """Multiply each tensor in place."""
-    if hasattr(torch, "_foreach_mul_"):
-        return torch._foreach_mul_(tensors, factor)
-    return [tensor.mul_(factor) for tensor in tensors]
-
-
-def norm_each(tensors: list[Tensor]) -> Any:
-    """The Euclidean norm of each tensor."""
-    if hasattr(torch, "_foreach_norm"):
-        return torch._foreach_norm(tensors)
-    return list(map(torch.linalg.vector_norm, tensors))
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:

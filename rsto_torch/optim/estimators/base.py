@@ -12,6 +12,7 @@ State = dict[str, Tensor]
 Options = Mapping[str, Any]
 
 CORRECTION = Option(1.0, *NON_NEGATIVE)
+_FULL_OVER_BATCH = 10.0
 
 
 class Sample:
@@ -32,6 +33,7 @@ class Sample:
     full_gradient: Tensor | None = None
     transposed = False  # whether the stack holds the transposes of the user's matrices
     averaged = False  # whether the estimate is a running mean of past batches' gradients
+    gain: Any = 1.0  # see `Estimator.gain`
     _kept: Tensor | None = None
     _riemannian: Tensor | None = None
     _reference_riemannian: Tensor | None = None
@@ -110,6 +112,13 @@ class Estimator(Declared):
     def starts_at_zero(self, options: Options) -> bool:
         """Whether a state of zeros gives the same first step as no state."""
         return type(self) is Estimator
+
+    def gain(self, options: Options) -> float:
+        """How many times as long as the batch's gradient the estimate may well be.
+
+        One that knows of the full gradient can be long where a batch's is short.
+        """
+        return _FULL_OVER_BATCH if self.paired else 1.0
 
     def at_reference(self, state: State) -> Tensor:
         """The estimate at the reference points."""

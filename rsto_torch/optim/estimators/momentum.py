@@ -18,6 +18,9 @@ class Momentum(Estimator):
     def starts_at_zero(self, options: Options) -> bool:
         return not options.get("dampening")
 
+    def gain(self, options: Options) -> float:
+        return 1 / (1 - options["momentum"])
+
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         momentum, dampening = options["momentum"], options.get("dampening")
         if not momentum:

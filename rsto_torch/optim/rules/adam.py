@@ -1,19 +1,16 @@
 """Adam's scaling."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
-from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import MatrixSpace
 from rsto_torch.optim._declarations import BETAS, EPS, FLAG, Option
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
 
-# On noisy gradients, Adam moves an entry by about this share of its step.
-_USUAL_MOVE = 0.25
+#: On noisy gradients, Adam moves an entry by about this share of its step.
+USUAL_MOVE = 0.25
 # With less, a gradient of zero after a large one could make the move overflow.
 _LEAST_EPS = 1e-16
 
@@ -82,17 +79,8 @@ class Angular(Adam):
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
         direction, changes = super().update(estimate, sample, state, options)
-        space, (rows, columns) = sample.space, sample.space.split.sides(estimate)
         assert direction.divisor is not None
-        if isinstance(space, FixedNormSpace) and space.options.matrix:
-            factor = _USUAL_MOVE * math.prod(space.options.matrix) ** 0.5 / space.norms()
-            divisor = space.matrices(direction.divisor.expand_as(estimate)) * factor
-            divisor = divisor.reshape(estimate.shape)
-            if options.get("prox") is not None:
-                divisor = space.split.mean(divisor, (1, 2))
-            return direction._replace(divisor=divisor), changes
-        if isinstance(space, FixedNormSpace | ScaledSpace):
-            direction.divisor.mul_(_USUAL_MOVE * (rows * columns) ** 0.5 / space.norms())
-        elif isinstance(space, MatrixSpace):
-            direction.divisor.mul_(_USUAL_MOVE * rows**0.5)
-        return direction, changes
+        if not isinstance(sample.space, FixedNormSpace | MatrixSpace):
+            return direction, changes
+        divisor = direction.divisor * (USUAL_MOVE / sample.space.entry_sizes())
+        return direction._replace(divisor=divisor), changes

@@ -1,35 +1,26 @@
 """Muon's rule on a manifold: give every singular direction of the estimate the same length."""
 
-from collections.abc import Sequence
+import math
 
 import torch
 from torch import Tensor
 
 from rsto_torch._native.backend import BACKENDS
+from rsto_torch._precision import half_dtype
+from rsto_torch.kernels.reference.polar import LONGEST, MARGIN, fade, polar, symmetric
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
-from rsto_torch.manifolds._products import overlap, times
 from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import Space
 from rsto_torch.manifolds._split import WHOLE, Split
-from rsto_torch.optim._declarations import BETAS
+from rsto_torch.optim._declarations import BETAS, EPS
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, running_mean
 
 # Jordan et al.'s quintic. Five rounds take singular values above 0.002 to between 0.68 and 1.21.
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
-# For bfloat16, a quintic for each round (Amsel et al., "The Polar Express").
-_EXPRESS = (
-    *((8.2051, -22.9019, 16.4607), (4.0664, -2.8612, 0.5184), (3.9096, -2.8234, 0.5250)),
-    *((3.2856, -2.4153, 0.4853), (2.2779, -1.6198, 0.3985)),
-)
-#: `polar_express` takes matrices whose norm is 1 over this, so that no rounding takes it above 1.
-MARGIN = 1.02
-# Two rounds on one Gram matrix amplify its rounding, and an eigenvalue that this has made negative
-# grows without bound. So each pair of rounds adds a ridge to it, and stops a little short.
-_RIDGES, _SHORTFALL = (0.002, 0.004), 1.05
 
 
-def orthogonalize(matrices: Tensor, split: Split = WHOLE, mixed: bool = False) -> Tensor:
+def orthogonalize(matrices: Tensor, split: Split = WHOLE, mixed: int = False) -> Tensor:
     """The approximate polar factor of each matrix, by Newton-Schulz iterations; zero for zero."""
     rows, columns = split.sides(matrices)
     if rows < columns:
@@ -39,7 +30,7 @@ def orthogonalize(matrices: Tensor, split: Split = WHOLE, mixed: bool = False) -
     x = matrices / split.largest(matrices.abs(), (1, 2)).clamp_min(tiny)
     x /= split.norm(torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True)).clamp_min(1)
     if mixed:
-        return polar_express(x.div_(MARGIN).bfloat16(), split).to(matrices.dtype)
+        return polar(x.div_(MARGIN).to(half_dtype(x.device)), split=split).to(matrices.dtype)
     if rows < 2 * columns:
         for _ in range(_ITERATIONS):
             x = torch.bmm(x, _polynomial(split.sum(torch.bmm(x.mH, x))))
@@ -54,41 +45,35 @@ def orthogonalize(matrices: Tensor, split: Split = WHOLE, mixed: bool = False) -
     return torch.bmm(x, product)
 
 
-def polar_express(x: Tensor, split: Split = WHOLE) -> Tensor:
-    """The iterations of `orthogonalize` that are stable in bfloat16. See `MARGIN`."""
-    rows, columns = split.sides(x)
-    if rows < columns:
-        return polar_express(x.mT, split.mT).mT
-    ridges = _RIDGES if rows >= 2 * columns else ()
-    for ridge, first, second in zip(ridges, _EXPRESS[::2], _EXPRESS[1::2], strict=False):
-        gram = split.sum(overlap(x, x))
-        gram.diagonal(0, 1, 2).add_(ridge)
-        factor = _polynomial(gram, first)
-        gram = torch.bmm(torch.bmm(factor.mT, gram), factor)
-        x = times(x, torch.bmm(factor, _polynomial(gram, [c / _SHORTFALL for c in second])))
-    for quintic in _EXPRESS[2 * len(ridges) :]:
-        x = times(x, _polynomial(split.sum(overlap(x, x)), quintic))
-    return x
+def _polynomial(gram: Tensor) -> Tensor:
+    return symmetric(gram, gram, *reversed(_QUINTIC))
 
 
-def _polynomial(gram: Tensor, quintic: Sequence[float] = _QUINTIC) -> Tensor:
-    result = torch.baddbmm(gram, gram, gram, beta=quintic[1], alpha=quintic[2])
-    result.diagonal(0, 1, 2).add_(quintic[0])
-    return result
+def faded(estimate: Tensor, sample: Sample, eps: float) -> Tensor:
+    """The share of a normalised move that each matrix takes, or each slice. See `fade`."""
+    space, vectors = sample.space, (sample.riemannian, estimate)
+    if space.kind == "euclidean" or (isinstance(space, FixedNormSpace) and space.is_crowded):
+        lengths = torch.stack([torch.linalg.vector_norm(v, dim=(1, 2)) for v in vectors])
+        gradient, squares = space.split.sum(lengths.square_())[..., None, None]
+    else:
+        gradient, squares = map(space.block_squares, vectors)
+    return fade(gradient * sample.gain**2, squares, float(eps))
 
 
-def at_the_norm(space: Space, vector: Tensor) -> Tensor:
-    """Each matrix of a vector at the norm of its point; zero for zero."""
+def at_the_norm(space: Space, vector: Tensor, shares: Tensor) -> Tensor:
+    """A vector that turns slices or matrices by about these angles, whatever their norms."""
     matrices = space.matrices(vector)
+    entries = math.prod(space.split.sides(vector) if matrices is vector else matrices.shape[1:])
     lengths = space.split.norm(torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True))
-    return (matrices * (space.norms() / lengths.clamp_min(1e-10))).reshape(vector.shape)
+    unit = (matrices * (entries**0.5 / lengths.clamp_min(1e-10))).reshape(vector.shape)
+    return unit.mul_(shares * space.entry_sizes())
 
 
 class Orthogonal(Rule):
     """The tangent part of the estimate's approximate polar factor."""
 
     needs, bounded, takes_penalty = "gram", True, False
-    approximate, longest = True, 1.25
+    approximate, longest = True, LONGEST
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
@@ -101,31 +86,26 @@ class Orthogonal(Rule):
             matrices = space.matrices(estimate)
             split = space.split if matrices is estimate else WHOLE
             factor = orthogonalize(matrices, split, space.mixed).reshape(estimate.shape)
-        factor = space.project(factor)
-        return Direction(
-            factor.mul_(space.scales) if isinstance(space, ScaledSpace) else factor
-        ), {}
+        factor = space.project_direction(factor)
+        shares = faded(estimate, sample, options.get("eps", EPS.default) if self.turns else 0)
+        if self.turns and isinstance(space, FixedNormSpace):
+            return Direction(at_the_norm(space, factor, shares)), {}
+        shares = shares * space.scales if isinstance(space, ScaledSpace) else shares
+        return Direction(factor.mul_(shares)), {}
 
 
 class Turning(Orthogonal):
     """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
 
+    takes = {"eps": EPS}
     needs, bounded, turns = "gram", True, True
     approximate, longest = True, Orthogonal.longest
-
-    def update(
-        self, estimate: Tensor, sample: Sample, state: State, options: Options
-    ) -> tuple[Direction, State]:
-        direction, changes = super().update(estimate, sample, state, options)
-        if isinstance(sample.space, FixedNormSpace):
-            return Direction(at_the_norm(sample.space, direction.vector)), changes
-        return direction, changes
 
 
 class Muon(Turning):
     """`Turning`, on Nesterov's momentum of the estimates, whose decay is ``betas[0]``."""
 
-    takes = {"betas": BETAS}
+    takes = {"betas": BETAS, "eps": EPS}
     carried = ("exp_avg",)
     needs, bounded = "gram", True
     approximate, longest = True, Orthogonal.longest

@@ -53,7 +53,7 @@ def curved_move(
         # L1 grows with the radius as the other terms do, so each slice is a unit column's problem.
         radii = space.radii()
         if isinstance(step, Tensor) and step.ndim:
-            step = step.repeat_interleave(len(radii) // max(1, len(step)), 0)
+            step = space.to_slices(step.expand_as(space.from_slices(radii)))
         start = None if start is None else space.to_slices(start)
         result = solver(space.unit_columns(), space.to_columns(vector), step / radii, space.across)
         result = result._replace(multiplier=space.from_slices(result.multiplier))

@@ -7,7 +7,7 @@ from rsto_torch.manifolds._linalg import anywhere, real_product
 from rsto_torch.optim._declarations import BETAS, EPS
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, running_mean
-from rsto_torch.optim.rules.orthogonal import at_the_norm
+from rsto_torch.optim.rules.orthogonal import at_the_norm, faded
 
 _DECAY = 0.95  # of the covariances and the squares
 _PERIOD = 5  # steps from one QR step on the bases to the next
@@ -69,7 +69,9 @@ class Soap(Rule):
         divisor.add_(options["eps"] or torch.finfo(divisor.dtype).tiny).mul_(bias)
         vector = space.project(_rotated(mean / divisor, bases, back=True).reshape(estimate.shape))
         changes.update({key: value.unflatten(0, each) for key, value in new.items()})
-        return Direction(at_the_norm(space, vector) if space.fixes_norm else vector), changes
+        if space.fixes_norm:
+            vector = at_the_norm(space, vector, faded(estimate, sample, options["eps"]))
+        return Direction(vector), changes
 
     def _follow(self, gradient: Tensor, dtype: torch.dtype, old: State, count: int) -> State:
         """The covariances; and where they change, the bases and the order of the squares."""

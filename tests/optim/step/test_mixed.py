@@ -15,7 +15,7 @@ from torch.distributed.checkpoint.state_dict import (
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rsto_torch as rsto
-from rsto_torch.optim._engine import plan, stacking, turns
+from rsto_torch.optim._engine import kernel_moves, plan, stacking
 from rsto_torch.optim.rules import Orthogonal
 from rsto_torch.optim.rules.orthogonal import orthogonalize
 from tests.marks import since, slow
@@ -143,8 +143,10 @@ def test_the_step_in_place_agrees_with_the_general_one(
 ):
     monkeypatch.setattr(plan, "LEAST_BUDGET", 2**16)
     options = {**options, "precision": "mixed"} | ({"precondition": "muon"} if "_" in name else {})
-    start, calls, write = weights(manifold, device=device), [], turns.Turns.write
-    monkeypatch.setattr(turns.Turns, "write", lambda *given: calls.append(write(*given)))
+    start, calls, write = weights(manifold, device=device), [], kernel_moves.KernelMove.write
+    monkeypatch.setattr(
+        kernel_moves.KernelMove, "write", lambda *given: calls.append(write(*given))
+    )
     expected = train(build(name, copy.deepcopy(start), fused=False, **options), 5)
     assert not calls
     train(optimizer := build(name, params := copy.deepcopy(start), **options), 2)

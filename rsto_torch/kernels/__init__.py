@@ -1,0 +1,83 @@
+"""Whole steps as functions of tensors and numbers, and the one place that chooses among them.
+
+`reference` is plain torch. `triton` has its twins for a GPU, each of which is compared with it
+where it first runs.
+"""
+
+import functools
+import importlib
+import importlib.util
+import os
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+
+from rsto_torch.kernels.jobs import Job, Kernel, Muon
+from rsto_torch.kernels.reference import reference_of
+from rsto_torch.kernels.reference.fused import Fused
+from rsto_torch.kernels.trial import fault_of
+
+#: Why each variant of a Triton kernel that has been tried cannot be used, or None if it can.
+_FAULTS: dict[Hashable, str | None] = {}
+
+
+def runs_triton(device: torch.device) -> bool:
+    """Whether steps on this device try the Triton kernels. On a CPU, only its interpreter can."""
+    if device.type == "cuda":
+        return _has_triton() and torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1" and _has_triton()
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+def choose(job: Job, triton: bool, strict: bool = False) -> Kernel | None:
+    """The kernel for a job, if one is better than the general step.
+
+    Args:
+        job: Its tensors are not read or written.
+        triton: Whether to try the Triton kernels. See `runs_triton`.
+        strict: If one of those fails, raise ``RuntimeError`` and do not warn.
+    """
+    if triton and (twin := _twin(job, strict)) is not None:
+        return twin
+    if isinstance(job.method, Muon):
+        return reference_of(job)
+    return Fused(job) if Fused.takes(job) else None
+
+
+def _twin(job: Job, strict: bool) -> Kernel | None:
+    try:
+        twins: Any = importlib.import_module("rsto_torch.kernels.triton")
+    except Exception as error:  # such as a Triton that is too old
+        return _failed("The Triton kernels", "import", f"cannot be imported: {error!r}", strict)
+    if (twin := twins.twin_of(job)) is None:
+        return None
+    if (variant := twin.variant) in _FAULTS:
+        fault = _FAULTS[variant]
+    elif job.device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+        return None  # the comparison would read from the device
+    else:
+        fault = fault_of(type(twin), job, twin.aligned)
+    if fault is not None:
+        return _failed(f"The Triton kernel {twin.name}", variant, fault, strict)
+    _FAULTS[variant] = None
+    return twin
+
+
+def _failed(subject: str, variant: Hashable, fault: str, strict: bool) -> Kernel | None:
+    if strict:
+        raise RuntimeError(
+            f"{subject} {fault}. Leave fused at None, and plain torch steps instead."
+        )
+    if variant not in _FAULTS:
+        _FAULTS[variant] = fault
+        warnings.warn(
+            f"{subject} {fault}. Plain torch steps instead, which is slower. Please report this.",
+            stacklevel=2,
+        )
+    return None

@@ -1,0 +1,159 @@
+"""What a kernel is given, and what it offers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rsto_torch.kernels.matrices import Matrices
+
+#: While the squares of weights, gradients and state add up to less than this, and no step or decay
+#: is above `LARGEST_OPTION`, no square and no new weight can overflow, even in float32.
+LARGEST_SQUARES, LARGEST_OPTION = 1e28, 1e3
+#: A weight with fewer entries is checked in every step, also if it is trusted.
+WORTH_TRUSTING = 2**16
+
+#: Writes a step, given the verdict: True, or a tensor on the device. It allocates nothing.
+Write = Callable[[Any], None]
+
+
+class Muon(NamedTuple):
+    """One-pass recursive momentum, and its polar factor.
+
+    The state is the residual, and then the two entries of a learnt size. ``decay`` is coupled, and
+    so acts on that size alone.
+    """
+
+    memory: float
+    correction: float
+    eps: float
+    decay: float
+    maximize: bool
+
+
+class Adam(NamedTuple):
+    """The state is the mean, the squares, and under AMSGrad their maximum.
+
+    On a sphere each slice has one square, unless ``angular`` gives the move of an entry, as a share
+    of its size, at which a step turns the slice by ``lr``.
+    """
+
+    betas: tuple[float, float]
+    eps: float
+    decay: float
+    decoupled: bool
+    maximize: bool
+    angular: float = 0.0
+
+
+class SGD(NamedTuple):
+    """The state is the momentum, if there is one. The ``first`` step starts it at the gradient."""
+
+    momentum: float
+    dampening: float
+    nesterov: bool
+    first: bool
+    decay: float
+    decoupled: bool
+    maximize: bool
+
+
+@dataclass
+class Job:
+    """One step of some parameters of one dtype and device. Each list has a tensor for each.
+
+    Every tensor of a parameter's shape is dense, and has its strides.
+
+    Attributes:
+        matrices: Those that make up each parameter, or None for plain ones of any shapes.
+        masters: The float32 copies of weights in half precision, or else none. An entry that does
+            not round to its weight's is out of date.
+        state: A list for each entry.
+        lr: The step.
+        counts: The steps so far. A captured step has a tensor for each parameter.
+        room: The bytes that the temporaries may take.
+        noise: A gradient whose tangent part is below this share of it is only rounding.
+        lengths: The bounds on a slice's squared norm, over the one that it should have.
+        clips: Whether `Kernel.prepare` will get a factor.
+        trusts_weights: Whether only such steps have written to them since they were last checked.
+        trusts_state: The same of the state.
+    """
+
+    method: Muon | Adam | SGD
+    matrices: Matrices | None
+    weights: list[Tensor]
+    gradients: list[Tensor]
+    state: list[list[Tensor]]
+    lr: float | Tensor
+    counts: int | list[Tensor]
+    masters: list[Tensor] = field(default_factory=list)
+    room: int = 0
+    noise: float = 0.0
+    lengths: tuple[float, float] = (1e-6, 1e6)
+    clips: bool = False
+    trusts_weights: bool = False
+    trusts_state: bool = False
+
+    @property
+    def device(self) -> torch.device:
+        """That of all tensors."""
+        return self.weights[0].device
+
+    @property
+    def captured(self) -> bool:
+        """Whether the host may know nothing of the step's values."""
+        return not isinstance(self.counts, int)
+
+    @property
+    def count(self) -> int:
+        """The number of all matrices."""
+        return len(self.weights) * (len(self.matrices.offsets) if self.matrices else 1)
+
+    def bounds(self) -> tuple[float, float]:
+        """Those of a slice's squared norm, beyond which it has been moved off its manifold."""
+        assert self.matrices is not None
+        if not isinstance(size := self.matrices.size, float):
+            return 1e-20, 1e20  # any by which a step can divide
+        squares = size**2 * (min(self.matrices.sides) if self.matrices.orthonormal else 1)
+        return self.lengths[0] * squares, self.lengths[1] * squares
+
+    def batches(self, most: int) -> list[range]:
+        """The matrices in equal runs of at most so many, or of one."""
+        runs = -(-self.count // max(1, most))
+        each = -(-self.count // runs)
+        return [range(i, min(i + each, self.count)) for i in range(0, self.count, each)]
+
+
+class Kernel:
+    """A job's step. Call `check`, and then `prepare` for each of the `batches`."""
+
+    #: Whether its writes cost no more if the verdict is a tensor, so that the host need not wait.
+    conditional = False
+    #: Whether it needs its `check` even if nobody wants the errors.
+    surveys = True
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    def check(self) -> list[Any]:
+        """Errors that are all below 1 if the step cannot fail. It writes nothing."""
+        raise NotImplementedError
+
+    def squares(self) -> Tensor:
+        """The estimate's squared norm, by which it is clipped."""
+        raise NotImplementedError
+
+    def batches(self) -> Sequence[range]:
+        """The runs of matrices that fit in the job's room, the longest first."""
+        return [range(self.job.count)]
+
+    @property
+    def held(self) -> int:
+        """About the bytes that the first of those needs."""
+        return 0
+
+    def prepare(self, batch: range, clip: Tensor | None) -> Write:
+        """Do all that can fail for these matrices, and write nothing."""
+        raise NotImplementedError

@@ -1,0 +1,114 @@
+"""Where the matrices of a constrained parameter lie in its memory, and what constrains them."""
+
+import itertools
+from operator import mul
+from typing import NamedTuple
+
+import torch
+
+from rsto_torch.manifolds._block_space import BlockSpace, Part, view_of
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._scaled import ScaledSpace
+from rsto_torch.manifolds._space import Geometry
+from rsto_torch.manifolds.stiefel import StiefelSpace
+
+_SPHERES = {(1, 2): "norm", (2,): "rows", (1,): "columns"}
+_FRAMES = {"stiefel": "stiefel", "rotation": "stiefel", "grassmann": "grassmann"}
+_MOST_ENTRIES = 2**30  # so that a place in a padded matrix fits in 32 bits
+
+
+class Matrices(NamedTuple):
+    """Like matrices. A *slice* is what has a norm of its own: a row, a column or a whole matrix.
+
+    Attributes:
+        constraint: "norm", "rows", "columns", "stiefel" or "grassmann".
+        size: The radius or the scale: a number, None or "learn".
+        sides: The rows and columns of each.
+        pitch: The entries from one row to the next.
+        offsets: The entries before each, in its parameter.
+    """
+
+    constraint: str
+    size: float | str | None
+    sides: tuple[int, int]
+    pitch: int
+    offsets: tuple[int, ...] = (0,)
+
+    @property
+    def orthonormal(self) -> bool:
+        """Whether they are multiples of orthonormal matrices."""
+        return self.constraint in ("stiefel", "grassmann")
+
+    @property
+    def whole(self) -> bool:
+        """Whether each is one slice."""
+        return self.constraint not in ("rows", "columns")
+
+    @property
+    def crowded(self) -> bool:
+        """See `FixedNormSpace.is_crowded`."""
+        return max(self.slices) > max(self.slice_sides)
+
+    @property
+    def learns(self) -> bool:
+        """Whether the size of each slice is trained."""
+        return self.size == "learn"
+
+    @property
+    def projects(self) -> bool:
+        """Whether a step removes each slice's multiple from its gradient and its momentum."""
+        return not (self.orthonormal or self.learns)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those of a stack along which a slice lies."""
+        return {"rows": (2,), "columns": (1,)}.get(self.constraint, (1, 2))
+
+    @property
+    def slices(self) -> tuple[int, int]:
+        """The shape of a value for each slice of one matrix."""
+        rows, columns = self.sides
+        return 1 if 1 in self.axes else rows, 1 if 2 in self.axes else columns
+
+    @property
+    def slice_sides(self) -> tuple[int, int]:
+        """The shape of each slice."""
+        return self.sides[0] // self.slices[0], self.sides[1] // self.slices[1]
+
+
+def matrices_of(geometry: Geometry, shape: tuple[int, ...]) -> tuple[Matrices, ...]:
+    """Those of each part of a contiguous parameter; none, unless the kernels can take them all."""
+    parts = [Part(geometry, shape, ())]
+    if issubclass(geometry.space, BlockSpace):
+        parts = geometry.options[1]
+    found = tuple(filter(None, (_of_part(part, shape) for part in parts)))
+    return found if len(found) == len(parts) else ()
+
+
+def _constraint(geometry: Geometry) -> tuple[str | None, float | str | None]:
+    space, options = geometry.space, geometry.options
+    if issubclass(space, FixedNormSpace):
+        kind = "norm" if options.matrix else None if options.shape else _SPHERES[options.axes]
+        return kind, "learn" if options.learnt else options.radius
+    if issubclass(space, ScaledSpace):
+        return _constraint(options[0])[0], options[1]
+    known = space.kind in _FRAMES and StiefelSpace.polishes(options, 0)
+    return _FRAMES[space.kind] if known and options[1] == "projection" else None, 1.0
+
+
+def _of_part(part: Part, shape: tuple[int, ...]) -> Matrices | None:
+    constraint, size = _constraint(part.geometry)
+    rows, columns = part.geometry.sides(part.shape)
+    if constraint is None or min(rows, columns) < 2:
+        return None
+    blocks = view_of(torch.empty(shape, dtype=torch.bool, device="meta"), part.cuts, len(shape))
+    try:
+        blocks = blocks.view(*blocks.shape[: len(part.cuts)], -1, rows, columns)
+    except RuntimeError:  # their rows are not evenly spaced
+        return None
+    *strides, pitch, step = blocks.stride()
+    if step != 1 or (rows + 64) * (pitch + 64) > _MOST_ENTRIES:
+        return None
+    places = itertools.product(*map(range, blocks.shape[:-2]))
+    offsets = tuple(int(blocks.storage_offset()) + sum(map(mul, p, strides)) for p in places)
+    return Matrices(constraint, size, (rows, columns), pitch, offsets)

@@ -1,0 +1,63 @@
+"""Plain parameters under Adam or SGD, by torch's own fused kernels."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch.kernels.jobs import SGD, WORTH_TRUSTING, Adam, Job, Kernel, Write
+from rsto_torch.kernels.reference.lists import scale_each, sign_error, size_error
+
+
+def _kernel(method: Any) -> Any:
+    """Its name is private, so it may be missing."""
+    name = "sgd" if isinstance(method, SGD) else "adamw" if method.decoupled else "adam"
+    return getattr(torch, f"_fused_{name}_", None)
+
+
+class Fused(Kernel):
+    """It allocates nothing, but needs the verdict on the host."""
+
+    surveys = False
+
+    @staticmethod
+    def takes(job: Job) -> bool:
+        """Whether torch has a kernel for this."""
+        needs_more = job.matrices or job.masters or job.clips or job.captured
+        alike = job.gradients[0].dtype is job.weights[0].dtype
+        return not needs_more and alike and _kernel(job.method) is not None
+
+    def check(self) -> list[Any]:
+        job, errors = self.job, []
+        tensors = [w for w in job.weights if not job.trusts_weights or w.numel() < WORTH_TRUSTING]
+        if not job.trusts_state:
+            tensors += [tensor for entry in job.state for tensor in entry]
+            errors += [sign_error(job.state[1])] if len(job.state) > 1 else []
+        return [size_error(job.gradients + tensors, on_host=True), *errors]
+
+    def prepare(self, batch: range, clip: Tensor | None) -> Write:
+        job, method, shrink = self.job, self.job.method, 1.0
+        assert isinstance(job.counts, int) and isinstance(job.lr, float)
+        options: dict[str, Any] = dict(lr=job.lr, weight_decay=method.decay)
+        if isinstance(method, Adam):
+            options.update(beta1=method.betas[0], beta2=method.betas[1], eps=method.eps)
+            options.update(amsgrad=len(job.state) == 3)
+            count = torch.full((), job.counts + 1, dtype=torch.float32, device=job.device)
+            state = [*[*job.state, []][:3], [count] * len(job.weights)]
+        else:
+            assert isinstance(method, SGD)
+            if method.decoupled:
+                shrink, options["weight_decay"] = 1 - job.lr * method.decay, 0.0
+            options.update(momentum=method.momentum, dampening=method.dampening)
+            options.update(nesterov=method.nesterov, is_first_step=method.first)
+            state = job.state or [[]]
+        step = partial(_kernel(method), job.weights, job.gradients, *state, **options)
+
+        def write(good: Any) -> None:
+            assert good is True
+            if shrink != 1:
+                scale_each(job.weights, shrink)
+            step(maximize=method.maximize)
+
+        return write

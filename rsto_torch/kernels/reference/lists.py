@@ -1,0 +1,52 @@
+"""Operations on lists of tensors. torch's own have private names, so each has a slower stand-in."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rsto_torch._native.backend import BACKENDS
+from rsto_torch.kernels.jobs import LARGEST_SQUARES
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> Any:
+    """Copy each tensor into its target."""
+    if hasattr(torch, "_foreach_copy_"):
+        return torch._foreach_copy_(list(targets), list(sources))
+    return list(map(Tensor.copy_, targets, sources))
+
+
+def scale_each(tensors: list[Tensor], factor: float) -> Any:
+    """Multiply each tensor in place."""
+    if hasattr(torch, "_foreach_mul_"):
+        return torch._foreach_mul_(tensors, factor)
+    return [tensor.mul_(factor) for tensor in tensors]
+
+
+def add_each(tensors: list[Tensor], value: Tensor) -> Any:
+    """Add one value to each tensor in place."""
+    if hasattr(torch, "_foreach_add_"):
+        return torch._foreach_add_(tensors, value, alpha=1)
+    return [tensor.add_(value) for tensor in tensors]
+
+
+def norm_each(tensors: list[Tensor]) -> Any:
+    """The Euclidean norm of each tensor."""
+    if hasattr(torch, "_foreach_norm"):
+        return torch._foreach_norm(tensors)
+    return list(map(torch.linalg.vector_norm, tensors))
+
+
+def size_error(tensors: list[Tensor], on_host: bool) -> Any:
+    """Below 1 if these are finite, and too small for a bounded move to overflow."""
+    backend = BACKENDS.get(tensors[0].device.type) if on_host else None
+    squares: Any = backend and backend.squares(tensors)
+    if squares is None:
+        squares = torch.stack(norm_each(tensors)).square().sum()
+    return squares / LARGEST_SQUARES
+
+
+def sign_error(squares: list[Tensor]) -> Tensor:
+    """Below 1 if none of these means of squares has an entry below zero."""
+    return (torch.stack([each.min() for each in squares if each.numel()]) < 0).float()

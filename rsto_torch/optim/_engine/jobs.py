@@ -1,0 +1,136 @@
+"""Say in a kernel's terms what an estimator, a rule and a group's options do, if a kernel can."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from torch import Tensor
+
+from rsto_torch._precision import noise_of
+from rsto_torch.kernels import jobs
+from rsto_torch.kernels.jobs import LARGEST_OPTION, Job
+from rsto_torch.kernels.matrices import Matrices, matrices_of
+from rsto_torch.kernels.reference.sizes import KEYS as SIZE_KEYS
+from rsto_torch.manifolds._block_space import BlockSpace
+from rsto_torch.manifolds._orthonormalize import LENGTHS, SHORT_MOVES
+from rsto_torch.optim._chunks.schema import Method
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.state import Store
+from rsto_torch.optim._groups.checks import Group
+from rsto_torch.optim.estimators import Estimator, Momentum, OnePassMomentum, Sample
+from rsto_torch.optim.estimators.recursive import SteadyMomentum
+from rsto_torch.optim.rules import Adam, Rule
+from rsto_torch.optim.rules.adam import USUAL_MOVE, Angular
+from rsto_torch.optim.rules.orthogonal import Muon, Turning
+
+if TYPE_CHECKING:
+    from rsto_torch.optim._engine.step import Step
+
+_MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
+
+
+def parts_of(stack: Stack, method: Method) -> tuple[Matrices, ...]:
+    """The matrices of each part of a constrained stack, if a kernel has exactly these equations."""
+    (estimator, rule), geometry = method, stack.geometry
+    blocks = issubclass(geometry.space, BlockSpace)
+    if type(estimator) in (OnePassMomentum, SteadyMomentum) and type(rule) in (Turning, Muon):
+        each = [part.geometry for part in geometry.options[1]] if blocks else [geometry]
+        return matrices_of(geometry, stack.whole.shape) if all(g.mixed for g in each) else ()
+    isotropic = type(rule) is Adam and not rule.entrywise
+    if type(estimator) is Estimator and (isotropic or type(rule) is Angular):
+        parts = matrices_of(geometry, stack.whole.shape) if stack.triton and not blocks else ()
+        return () if any(part.whole or part.learns for part in parts) or stack.sharded else parts
+    return ()
+
+
+class Terms(NamedTuple):
+    """What all the jobs of some like parameters share in one step.
+
+    Attributes:
+        keys: The entries of the state, for each part.
+    """
+
+    method: Any
+    keys: list[tuple[str, ...]]
+    lr: Any
+
+    def job(self, step: "Step", store: Store, matrices: Matrices | None, **tensors: Any) -> Job:
+        """That of one part, on the ``weights``, ``gradients``, ``state`` and so on."""
+        plan, stack = step.plan, store.stack
+        if "counts" not in tensors:
+            tensors["counts"] = store.counts.value
+        noise = noise_of(stack.form.storage_dtype, False)
+        shared: Any = dict(
+            lr=self.lr, room=plan.room, noise=noise, lengths=LENGTHS[plan.capturable]
+        )
+        return Job(self.method, matrices, **shared, **tensors)
+
+
+def terms_of(step: "Step", store: Store, method: Method) -> Terms | None:
+    """None if the group's present options are beyond the kernels."""
+    stack, captured = store.stack, step.plan.capturable
+    group, count = step.plan.groups[stack.group], 0 if captured else store.counts.value
+    numbers = (*group.get("betas", ()), group["weight_decay"], group.get("correction"))
+    if captured and (group.get("lr_power") or group.get("rho_power")):
+        return None  # the host does not know the count
+    if captured and any(isinstance(number, Tensor) for number in numbers):
+        return None
+    lr = step.optimizer._step_size(stack.geometry, count, group)
+    known = 0 if isinstance(lr, Tensor) else lr
+    if max(known, group["weight_decay"]) > LARGEST_OPTION or group.get("normalize"):
+        return None
+    if isinstance(method.rule, Turning):
+        too_long = known * method.rule.longest > SHORT_MOVES[1]
+        if not stack.parts or (too_long and any(part.orthonormal for part in stack.parts)):
+            return None
+        return _muon(store, method, group, count, lr)
+    return _adam_or_sgd(store, method, group, lr)
+
+
+def _muon(store: Store, method: Method, group: Group, count: int, lr: Any) -> Terms | None:
+    (estimator, rule), stack = method, store.stack
+    if (type(rule) is Muon and group["betas"][0]) or group["correction"] > LARGEST_OPTION:
+        return None
+    assert isinstance(estimator, OnePassMomentum)
+    sample: Any = Sample(None, None, count + 1)  # type: ignore[arg-type]
+    begun = group["capturable"] or "residual" in store.columns
+    memory = float(estimator.memory(sample, group)) if begun else 0.0
+    decay = 0.0 if group["decoupled_weight_decay"] else float(group["weight_decay"])
+    numbers = float(group["correction"]), float(group["eps"]), decay
+    numbered = issubclass(stack.geometry.space, BlockSpace)
+    keys = [
+        ("residual", *(key + f"_{number}" * numbered for key in SIZE_KEYS if part.learns))
+        for number, part in enumerate(stack.parts)
+    ]
+    return Terms(jobs.Muon(memory, *numbers, bool(group["maximize"])), keys, lr)
+
+
+def _adam_or_sgd(store: Store, method: Method, group: Group, lr: Any) -> Terms | None:
+    (estimator, rule), flat = method, store.stack.flat
+    if type(estimator) not in (Estimator, Momentum):
+        return None
+    momentum = float(group["momentum"]) if type(estimator) is Momentum else 0.0
+    decay = float(group["weight_decay"]), bool(group["decoupled_weight_decay"]), group["maximize"]
+    if type(rule) is Rule:
+        first, dampening = (
+            "momentum_buffer" not in store.columns,
+            float(group.get("dampening") or 0),
+        )
+        sgd = jobs.SGD(momentum, dampening, bool(momentum and group.get("nesterov")), first, *decay)
+        return Terms(sgd, [("momentum_buffer",) if momentum else ()], lr)
+    if type(rule) not in (Adam, Angular) or momentum or not group.get("bias_correction", True):
+        return None
+    assert isinstance(rule, Adam)
+    if not rule.is_bounded(group) or (rule.entrywise and not group["betas"][0]):
+        return None
+    if (angular := type(rule) is Angular and not flat) and group.get("amsgrad"):
+        return None
+    betas: Any = tuple(map(float, group["betas"]))
+    adam = jobs.Adam(betas, float(group["eps"]), *decay, USUAL_MOVE * angular)
+    return Terms(adam, [_MOMENTS[: 3 if group.get("amsgrad") else 2]], lr)
+
+
+def fits(terms: Terms, matrices: Matrices, state: list[list[Tensor]], entries: int) -> bool:
+    """Whether each entry but the first has the size that a kernel on these matrices will write."""
+    slices = matrices.slices
+    own = len(matrices.offsets) * slices[0] * slices[1]
+    wanted = entries if getattr(terms.method, "angular", 0) else own
+    return all(t.numel() == wanted for tensors in state[1:] for t in tensors)
