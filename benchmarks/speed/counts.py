@@ -1,12 +1,11 @@
 """What a step asks of an accelerator, counted on meta tensors: it needs no GPU and no memory.
 
 The times are estimates for an H100, and nothing here has run on one. Each operation costs the
-larger of its arithmetic at the dtype's peak rate and its bytes at the memory's.
+larger of its arithmetic at the dtype's peak rate and its bytes at the memory's. It needs Triton.
 """
 
 import argparse
 import collections
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -18,9 +17,11 @@ from torch.utils._pytree import tree_leaves
 import rsto_torch as rsto
 from benchmarks.sharding.meter import Meter
 from benchmarks.speed import transformers
+from benchmarks.speed.launches import Launch, noting
 from benchmarks.speed.racing import Row
 
-RATES = {torch.float64: 67e12, torch.float32: 67e12, torch.bfloat16: 989e12}
+_HALVES = (torch.float16, torch.bfloat16)
+RATES = {torch.float64: 67e12, torch.float32: 67e12, **dict.fromkeys(_HALVES, 989e12)}
 BANDWIDTH = 3.35e12
 
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view", "_local_scalar_dense")
@@ -85,25 +86,33 @@ class Counter(Meter):
         inputs = () if name in _ONLY_SHAPE else args[name in _OVERWRITES :]
         if moved := _bytes(inputs) + _bytes([changed, result]):
             operations = _arithmetic(name, args, result)
-            rate = RATES[args[0].dtype] if operations else 1
-            self.operations[args[0].dtype if operations else torch.float32] += operations
-            self.launches[name] += 1
-            self.moved += moved
-            self.seconds[name] += max(operations / rate, moved / BANDWIDTH)
+            self._add_launch(name, moved, operations, args[0].dtype if operations else None)
         return result
+
+    def note(self, launch: Launch) -> None:
+        """Count a Triton kernel."""
+        self._add_launch(launch.kernel.__name__, launch.moved(), launch.operations(), torch.float16)
+
+    def _add_launch(self, name: str, moved: int, operations: int, dtype: Any) -> None:
+        self.operations[dtype or torch.float32] += operations
+        self.launches[name] += 1
+        self.moved += moved
+        self.seconds[name] += max(operations / RATES[dtype or torch.float32], moved / BANDWIDTH)
 
 
 def count(model: nn.Module, build: transformers.Build) -> Counter:
     """The third step, which is an ordinary one for every method."""
-    given = [(parameter, torch.empty_like(parameter)) for parameter in model.parameters()]
+    given: dict[Tensor, Tensor] = {}
 
     def closure() -> None:
-        for parameter, gradient in given:
+        for parameter, gradient in given.items():
             parameter.grad = gradient
 
     # torch's fused AdamW has a kernel for meta tensors, but does not list it.
-    with mock.patch("torch.optim.adam._device_dtype_check_for_fused"):
+    unchecked = mock.patch("torch.optim.adam._device_dtype_check_for_fused")
+    with unchecked, noting(lambda launch: counter.note(launch)):
         optimizers = build(model, closure)
+        given.update((parameter, torch.empty_like(parameter)) for parameter in model.parameters())
         for _ in range(3):
             with Counter() as counter:
                 for optimizer in optimizers:
@@ -130,18 +139,21 @@ def _on_stiefel(name: str, **options: Any) -> transformers.Build:
 def methods() -> dict[str, transformers.Build]:
     """The first is the one that the others are held against."""
     captured = {"capturable": True, "on_nonfinite": "skip"}
-    sphere, stiefel = rsto.Sphere(dim=None, radius=None), rsto.Stiefel()
-    ours = functools.partial(transformers.for_model, one_pass=True)
+    ours, stiefel = transformers.recommended, rsto.Stiefel()
     return {
         "Muon and fused AdamW": transformers.muon,
         "fused AdamW": lambda model, _: [torch.optim.AdamW(model.parameters(), fused=True)],
-        "one-pass for_model, spheres": ours(sphere),
-        "the same, full precision": ours(sphere, precision="full"),
-        "the same, capturable": ours(sphere, **captured),
-        "the same, learnt radii": ours(rsto.Sphere(dim=None, radius="learn")),
-        "one-pass for_model, Stiefel": ours(stiefel),
-        "the same, full precision ": ours(stiefel, precision="full"),
-        "the same, capturable ": ours(stiefel, **captured),
+        "the recommended step": ours(),
+        "the same, capturable": ours(**captured),
+        "the same, bfloat16 weights": ours(dtype=torch.bfloat16),
+        "the same, capturable and bfloat16": ours(dtype=torch.bfloat16, **captured),
+        "the same, max_grad_norm": ours(max_grad_norm=1.0),
+        "the same, fixed radii": ours(rsto.Sphere(dim=None, radius=None)),
+        "the same, unit rows": ours(rsto.Sphere()),
+        "the same, full precision": ours(precision="full"),
+        "on Stiefel": ours(stiefel),
+        "on Stiefel, capturable": ours(stiefel, **captured),
+        "on Stiefel, full precision": ours(stiefel, precision="full"),
         "two-gradient for_model, Stiefel": transformers.for_model(stiefel),
         **{name: _on_stiefel(name) for name in ("RiemannianAdam", "RSRM", "RSVRG", "RSPIDER")},
         "RSVRG, mixed precision": _on_stiefel("RSVRG", precision="mixed"),
@@ -151,7 +163,7 @@ def methods() -> dict[str, transformers.Build]:
 
 def counts(arguments: argparse.Namespace) -> Iterator[Row]:
     """What one step asks of an accelerator. The times are estimates, on paper, for an H100."""
-    header = ["float32 TFLOP", "bfloat16 TFLOP", "GB moved", "launches", "host reads"]
+    header = ["float32 TFLOP", "16-bit TFLOP", "GB moved", "launches", "host reads"]
     yield ["", *header, "peak MiB", "estimated ms", "over Muon's"]
     for label, sizes in (transformers.QUICK if arguments.quick else transformers.LARGE).items():
         yield [f"**{label}**", *[""] * 8]
@@ -163,8 +175,9 @@ def counts(arguments: argparse.Namespace) -> Iterator[Row]:
             seconds = sum(found.seconds.values())
             unit = unit or seconds
             yield [
-                name.strip(),
-                *(f"{found.operations[d] / 1e12:.2f}" for d in (torch.float32, torch.bfloat16)),
+                name,
+                f"{found.operations[torch.float32] / 1e12:.2f}",
+                f"{sum(found.operations[dtype] for dtype in _HALVES) / 1e12:.2f}",
                 *(f"{found.moved / 1e9:,.1f}", f"{found.launches.total():,}", found.reads),
                 *(f"{found.peak / 2**20:,.0f}", f"{seconds * 1e3:,.1f}", f"{seconds / unit:.2f}"),
             ]

@@ -13,6 +13,7 @@ Build = Callable[[nn.Module, Any], list[Any]]
 
 LARGE = {"GPT-2 small": (768, 12, 50257), "a billion weights": (2048, 18, 50257)}
 QUICK = {"tiny": (8, 1, 50)}
+_STEPS = 10_000
 
 
 def gpt2(width: int, depth: int, tokens: int) -> nn.Module:
@@ -40,8 +41,21 @@ def muon(model: nn.Module, closure: Any = None) -> list[Any]:
     return [torch.optim.Muon(list(hidden)), torch.optim.AdamW(rest, fused=True)]
 
 
+def recommended(manifold: Any = None, dtype: torch.dtype = torch.float32, **options: Any) -> Build:
+    """`RiemannianMuon` as the guide builds it. By default the radii are learnt."""
+
+    def build(model: nn.Module, closure: Any = None) -> list[Any]:
+        constrain(model, manifold or rsto.Sphere(dim=None, radius="learn"))
+        params = model.to(dtype).parameters()
+        if options.get("capturable"):  # so that a scheduler reaches the graph
+            return [rsto.RiemannianMuon.for_model(model, total_steps=_STEPS, **options)]
+        return [rsto.RiemannianMuon(params, total_steps=_STEPS, **options)]
+
+    return build
+
+
 def for_model(manifold: Any, **options: Any) -> Build:
-    """Our recommended optimizer, with the hidden matrices on a manifold."""
+    """`RSRM.for_model`, with the hidden matrices on a manifold."""
 
     def build(model: nn.Module, closure: Any = None) -> list[Any]:
         constrain(model, manifold)
