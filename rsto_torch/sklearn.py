@@ -90,7 +90,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             return np.eye(rank) if self.mu else np.linalg.svd(rows)[2].T
         with torch.inference_mode(False), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            problem = problems.SparsePCA(rows.shape[1], rank, self.mu, **options)
+            problem = problems.SparsePCA(rows.shape[1], rank, self.mu, device="cpu", **options)
             solve(problem, rows, tol=self.tol, max_passes=self.max_passes, progress=False)
         for warning in caught:
             category = (
