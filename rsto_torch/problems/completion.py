@@ -63,7 +63,10 @@ class LowRankCompletion(nn.Module):
 
     def _entries(self, batch: Entries | Tensor) -> Entries:
         if not isinstance(batch, Entries):
-            check_batch(batch := as_tensor(batch), len(self.basis))
+            given, batch = batch, as_tensor(batch)
+            check_batch(batch, len(self.basis))
+            if batch is not given:  # an array or a table has no device of its own
+                batch = batch.to(self.basis.device)
             batch = ObservedMatrix.from_dense(batch)[:]
         if len(batch.counts) == 0:
             raise ValueError("A batch must have at least one sample; got none.")
