@@ -127,6 +127,15 @@ def check_sizes(saved: Saved, groups: list[Group]) -> None:
         )
 
 
+def _beside(value: Any, own: Any) -> Any:
+    """A saved option on the device of the optimizer's own. A CUDA graph would freeze the host's."""
+    if isinstance(value, Tensor) and isinstance(own, Tensor):
+        return value.to(own.device)
+    if type(value) is type(own) is tuple and len(value) == len(own):
+        return tuple(map(_beside, value, own))
+    return value
+
+
 def restored_groups(optimizer: "RiemannianOptimizer", saved: Saved) -> list[Group]:
     """The saved options, with this optimizer's parameters, objects and switches."""
     return [
@@ -136,7 +145,7 @@ def restored_groups(optimizer: "RiemannianOptimizer", saved: Saved) -> list[Grou
                 for key in (*defaults_for(optimizer, own), "param_names")
                 if key in own
             },
-            **copy.deepcopy(was),
+            **{key: _beside(value, own.get(key)) for key, value in copy.deepcopy(was).items()},
             **{key: own[key] for key in ("params", *_OBJECTS, *_SWITCHES) if key in own},
             **{key: value for key, value in own.items() if isinstance(value, Rule)},
         }
