@@ -44,13 +44,19 @@ def _uncompiled_step(optimizer: Any, closure: Closure | None, full_closure: Clos
     return optimizer._step(closure, full_closure)
 
 
+@torch.compiler.disable
+def _is_capturable(key: str) -> bool:
+    """Hidden from Dynamo, which compiles `_is_wanted` by itself once it has passed over `step`."""
+    return all(group["capturable"] for group in LIVING[key].param_groups)
+
+
 @torch.compiler.assume_constant_result
 def _is_wanted(key: str) -> bool:
     """Runs for real when a graph is traced, before Dynamo has read the groups.
 
     It traces every group as capturable, and on a GPU makes them so.
     """
-    if not all(group["capturable"] for group in LIVING[key].param_groups):
+    if not _is_capturable(key):
         return False
     if torch.__version__ < "2.13":  # the code that 2.8's Inductor writes corrupts memory
         raise RuntimeError(
