@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.devices import CPU, placement
+
 # The suite runs in parallel workers; subprocesses inherit the limit.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
@@ -29,3 +31,31 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the tests' tensors are, such as cuda")
+
+
+def chosen_device(node):
+    """With its index, as a tensor reports it, so that the two compare equal."""
+    name = node.config.getoption("--device")
+    if name == "cpu" or node.get_closest_marker("cpu_only"):
+        return CPU
+    return torch.empty(0, device=name).device
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """A module's constants and parameters are made when it is imported."""
+    if not isinstance(collector, pytest.Module):
+        return (yield)
+    with placement(collector.path, chosen_device(collector.session)):
+        return (yield)
+
+
+@pytest.fixture(autouse=True)
+def device(request):
+    """The device that ``--device`` names. A test needs to ask for it only to name it."""
+    with placement(request.path, chosen := chosen_device(request.node)):
+        yield chosen

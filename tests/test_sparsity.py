@@ -17,7 +17,7 @@ def orthonormality(x):
 
 def test_it_finds_the_nearest_point_as_a_general_solver_does():
     w = rsto.StiefelParameter.random(12, 3, dtype=torch.float64)
-    start, upper = w.detach().numpy().copy(), np.triu_indices(3)
+    start, upper = w.detach().cpu().numpy().copy(), np.triu_indices(3)
     kept = np.abs(start) >= 0.08
 
     def point(entries):
@@ -30,8 +30,8 @@ def test_it_finds_the_nearest_point_as_a_general_solver_does():
         lambda v: ((point(v) - start) ** 2).sum(), start[kept], constraints=constraint, tol=1e-14
     )
     rsto.sparsify(w, 0.08)
-    assert found.success and not kept.all() and np.array_equal(w.detach().numpy() != 0, kept)
-    np.testing.assert_allclose(w.detach(), point(found.x), atol=1e-6)
+    assert found.success and not kept.all() and np.array_equal(w.detach().cpu().numpy() != 0, kept)
+    np.testing.assert_allclose(w.detach().cpu(), point(found.x), atol=1e-6)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])

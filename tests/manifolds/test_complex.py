@@ -45,7 +45,9 @@ def test_gradients_by_finite_differences(case):
     if m.name == "Grassmann":
         assert gradcheck(lambda x: m.logmap(m.projx(x), target), x, fast_mode=True)
         assert gradcheck(lambda x: m.dist2(m.projx(x), target), x, fast_mode=True)
-        angles = subspace_angles(case.matrices(x)[0].numpy(), case.matrices(target)[0].numpy())
+        angles = subspace_angles(
+            case.matrices(x)[0].cpu().numpy(), case.matrices(target)[0].cpu().numpy()
+        )
         close(m.dist(x, target).flatten()[0], torch.tensor(angles).norm())
 
 

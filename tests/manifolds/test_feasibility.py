@@ -6,6 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
+from tests.devices import matmul_backend
 from tests.manifolds.cases import GRASSMANN, SPD, STIEFEL, close, is_spd, label, orthonormality
 from tests.manifolds.optimizers import NAMES, build, closure_of
 from tests.marks import since
@@ -168,7 +169,7 @@ class ProductSettings(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         if function.overloadpacket.__name__.rstrip("_").endswith("mm"):
-            self.seen.add(torch.backends.mkldnn.matmul.fp32_precision)
+            self.seen.add(matmul_backend(args[0].device).fp32_precision)
         return function(*args, **(kwargs or {}))
 
 
@@ -193,12 +194,12 @@ def three_steps(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_autocast_changes_nothing(name):
+def test_autocast_changes_nothing(name, device):
     expected = three_steps(name)
     assert orthonormality(expected[0]) < 1e-5
-    with torch.autocast("cpu", dtype=torch.bfloat16):
+    with torch.autocast(device.type, dtype=torch.bfloat16):
         close(three_steps(name), expected, 0)
-        assert torch.is_autocast_enabled("cpu")
+        assert torch.is_autocast_enabled(device.type)
 
 
 @since("2.9", "a precision switch for each backend")

@@ -117,7 +117,7 @@ def test_spheres_and_rotations_agree_with_pymanopt(case):
     ambient, u = torch.randn_like(x), case.vector(x)
 
     def last(tensor):
-        return case.matrices(tensor)[-1].numpy()
+        return case.matrices(tensor)[-1].cpu().numpy()
 
     def vector(tensor):  # pymanopt keeps a rotation's vector as a skew matrix
         return last(tensor) if m.name == "Sphere" else a.T @ last(tensor)
@@ -132,7 +132,7 @@ def test_spheres_and_rotations_agree_with_pymanopt(case):
         (vector(m.proju(x, ambient)), peer.projection(a, last(ambient))),
         (last(m.expmap(x, u)), peer.exp(a, vector(u))),
         (vector(m.logmap(x, y)), peer.log(a, b)),
-        (m.dist(x, y).flatten()[-1], peer.dist(a, b) * case.radius),
+        (m.dist(x, y).flatten()[-1].item(), peer.dist(a, b) * case.radius),
     ]
     if m.retraction not in ("cayley", "exp"):
         pairs.append((last(m.retr(x, u)), peer.retraction(a, vector(u))))
@@ -152,7 +152,7 @@ def test_agrees_with_pymanopt(case):
     ambient, u = torch.randn_like(x), case.vector(x)
 
     def first(tensor):
-        return case.matrices(tensor)[0].numpy()
+        return case.matrices(tensor)[0].cpu().numpy()
 
     def same(ours, theirs):
         np.testing.assert_allclose(first(ours), theirs, atol=1e-10, rtol=0)
@@ -186,7 +186,7 @@ def test_the_geodesic_of_a_rotation_is_exact_to_rounding(length):
     case = Case(rsto.Stiefel("exp"), (3, 3))
     x = case.point()
     u = length * case.vector(x)
-    close(case.manifold.retr(x, u), x @ torch.tensor(expm((x.T @ u).numpy())), 1e-13)
+    close(case.manifold.retr(x, u), x @ torch.tensor(expm((x.T @ u).cpu().numpy())), 1e-13)
 
 
 def test_spd_parallel_transport_agrees_with_geoopt():

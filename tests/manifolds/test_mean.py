@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import rsto_torch as rsto
 from rsto_torch.manifolds import _mean
+from tests.devices import random_state
 from tests.manifolds.cases import Case, close
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -31,12 +32,12 @@ def spread_spd(count, size, decades):
 
 
 @every_case
-def test_the_logarithms_of_widely_spread_points_cancel(case):
+def test_the_logarithms_of_widely_spread_points_cancel(case, device):
     m, points = case.manifold, torch.stack([case.point() for _ in range(25)])
     weights = torch.rand(25, dtype=torch.float64)
-    state = torch.get_rng_state()
+    state = random_state(device)
     mean = m.mean(points, 1e-9 * weights)
-    assert torch.equal(state, torch.get_rng_state())
+    assert all(map(torch.equal, state, random_state(device)))
     assert mean.shape == case.shape and m.check_point_on_manifold(mean)
     pull = sum(w * m.logmap(mean, x) for w, x in zip(weights / weights.sum(), points, strict=True))
     assert pull.norm() < 1e-13
@@ -60,7 +61,9 @@ def test_spd_agrees_with_pyriemann():
     from pyriemann.geometry.mean import mean_riemann
 
     points, weights = spread_spd(15, 5, 2), torch.rand(15, dtype=torch.float64)
-    theirs = mean_riemann(points.numpy(), tol=1e-14, maxiter=500, sample_weight=weights.numpy())
+    theirs = mean_riemann(
+        points.cpu().numpy(), tol=1e-14, maxiter=500, sample_weight=weights.cpu().numpy()
+    )
     for scale in (1e-12, 1.0, 1e12):
         close(rsto.SPD().mean(scale * points, weights) / scale, torch.tensor(theirs), 1e-10)
 
@@ -75,7 +78,7 @@ def test_ill_conditioned_matrices_and_their_inverses_have_the_identity_as_mean(d
 
 
 def test_rotations_agree_with_scipy():
-    points = Rotation.from_rotvec(0.8 * torch.randn(12, 3).double().numpy())
+    points = Rotation.from_rotvec(0.8 * torch.randn(12, 3).double().cpu().numpy())
     mean = points.mean()
     for _ in range(100):
         mean = mean * Rotation.from_rotvec((mean.inv() * points).as_rotvec().mean(0))
@@ -108,7 +111,7 @@ def test_bad_input(case, monkeypatch):
 @every_case
 def test_numpys_arrays_are_taken(case):
     points = torch.stack([case.point() for _ in range(3)])
-    weights, array = torch.tensor([1.0, 2.0, 4.0]), points.numpy()
+    weights, array = torch.tensor([1.0, 2.0, 4.0]), points.cpu().numpy()
     array.flags.writeable = False
-    found = case.manifold.mean(array[::-1], weights.numpy()[::-1])
-    assert torch.equal(found, case.manifold.mean(points.flip(0), weights.flip(0)))
+    found = case.manifold.mean(array[::-1], weights.cpu().numpy()[::-1])
+    assert torch.equal(found, case.manifold.mean(points.flip(0).cpu(), weights.flip(0)))

@@ -20,20 +20,27 @@ def turned(angles, size, basis=None):
     for plane, angle in enumerate(angles):
         log[2 * plane + 1, 2 * plane] = angle
     basis = M.random(size, size, dtype=torch.float64).detach() if basis is None else basis
-    return torch.tensor(expm((basis @ (log - log.T) @ basis.T).numpy()))
+    return torch.tensor(expm((basis @ (log - log.T) @ basis.T).cpu().numpy()))
 
 
 def test_projection_is_scipys():
     x = torch.randn(20, 3, 3, dtype=torch.float64)
     assert (x.det() < 0).any()
-    nearest = [Rotation.align_vectors(a.T.numpy(), torch.eye(3).numpy())[0].as_matrix() for a in x]
+    nearest = [
+        Rotation.align_vectors(a.T.cpu().numpy(), torch.eye(3).cpu().numpy())[0].as_matrix()
+        for a in x
+    ]
     close(M.projx(x), torch.stack([torch.tensor(a) for a in nearest]))
     assert gradcheck(M.projx, x[:6].requires_grad_(), fast_mode=True)
 
 
 def test_random_rotations_are_uniform():
-    angles = Rotation.from_matrix(M.random(3000, 3, 3, dtype=torch.float64).numpy()).magnitude()
-    assert kstest(angles, lambda t: (t - torch.tensor(t).sin().numpy()) / math.pi).pvalue > 0.01
+    angles = Rotation.from_matrix(
+        M.random(3000, 3, 3, dtype=torch.float64).cpu().numpy()
+    ).magnitude()
+    assert (
+        kstest(angles, lambda t: (t - torch.tensor(t).sin().cpu().numpy()) / math.pi).pvalue > 0.01
+    )
 
 
 @pytest.mark.parametrize("gap", [0.0, 1e-15, 1e-14, 1e-12, 1e-8, 1e-4, 0.5, math.pi / 2])
@@ -43,7 +50,7 @@ def test_the_logarithm_up_to_a_half_turn(gap):
         eye = torch.eye(size, dtype=torch.float64)
         for y in (turned(angles, size, eye), *(turned(angles, size) for _ in range(5))):
             log = M.logmap(eye, y)
-            close(torch.tensor(expm(log.numpy())), y, 1e-12)
+            close(torch.tensor(expm(log.cpu().numpy())), y, 1e-12)
             assert log.norm().item() == pytest.approx(2**0.5 * math.hypot(*angles), abs=1e-12)
             (gradient,) = torch.autograd.grad(M.dist2(eye, y.requires_grad_()), y)
             close(gradient.detach(), 2 * y.detach() @ log.detach(), 1e-6)

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
+from tests.devices import placed
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -141,6 +142,7 @@ THEIRS = [
 
 @pytest.mark.parametrize("manifold", THEIRS, ids=lambda manifold: type(manifold).__name__)
 def test_geoopts_manifolds_round_trip(manifold):
+    manifold = placed(manifold)
     data = 0.3 * torch.eye(4) + 0.05 * torch.rand(4, 4)
     data = data * 1j if isinstance(manifold, geoopt.UpperHalf) else data
     source = rsto.constrain(holding(w=data), "w", manifold, pretrained=False)
@@ -229,9 +231,9 @@ def test_reproject_gives_an_average_its_nearest_point():
         layer.reset_parameters()
         average.update_parameters(layer)
     weight, bias = average.module.weight, average.module.bias.clone()
-    nearest = scipy.linalg.polar(weight.detach().flatten(1).numpy())[0]
+    nearest = scipy.linalg.polar(weight.detach().flatten(1).cpu().numpy())[0]
     assert rsto.reproject(average) is average and average.module.weight is weight
-    assert_close(weight.flatten(1), torch.from_numpy(nearest))
+    assert_close(weight.flatten(1), torch.tensor(nearest))
     assert_equal(average.module.bias, bias)
 
 

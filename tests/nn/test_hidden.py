@@ -11,6 +11,7 @@ import transformers as hf
 from torch import nn
 
 import rsto_torch as rsto
+from tests.devices import placed
 from tests.optim.kit import METHODS, SPARSE, assert_same
 
 SIZES = dict(hidden_size=16, intermediate_size=24, num_hidden_layers=2, num_attention_heads=2)
@@ -21,7 +22,7 @@ IMAGES = torch.arange(2 * 3 * 8 * 8.0).sin().view(2, 3, 8, 8)
 
 def gpt2():
     config = hf.GPT2Config(vocab_size=30, n_positions=8, n_embd=16, n_layer=2, n_head=2)
-    return hf.GPT2LMHeadModel(config)
+    return placed(hf.GPT2LMHeadModel(config))
 
 
 def llama():
@@ -63,7 +64,7 @@ MODELS = {
 def test_it_takes_the_hidden_matrices_and_they_train(name, manifold):
     torch.manual_seed(0)
     make, inputs, plain = MODELS[name]
-    before = copy.deepcopy((model := make().eval()).state_dict())
+    before = copy.deepcopy((model := placed(make()).eval()).state_dict())
     assert rsto.constrain_hidden(model, manifold) is model
     matrices = [key for key, p in model.named_parameters() if p.ndim > 1]
     assert list(rsto.constraints(model)) == [k for k in matrices if not any(w in k for w in plain)]
@@ -97,7 +98,8 @@ def test_heads_of_a_fused_weight_survive_from_pretrained(tmp_path):
     fused = rsto.Blocks([heads, heads, rsto.Sphere(dim=None, radius="learn")], 3, dim=1)
     model = rsto.constrain_hidden(rsto.constrain(gpt2(), "*.c_attn.weight", fused))
     model.save_pretrained(tmp_path)
-    loaded = rsto.constrain(hf.GPT2LMHeadModel.from_pretrained(tmp_path), rsto.constraints(model))
+    loaded = placed(hf.GPT2LMHeadModel.from_pretrained(tmp_path))
+    loaded = rsto.constrain(loaded, rsto.constraints(model))
     assert_same(loaded.state_dict(), model.state_dict())
     values = torch.linalg.svdvals(loaded.transformer.h[0].attn.c_attn.weight[:, 8:16].detach())
     assert values.max() - values.min() < 1e-6

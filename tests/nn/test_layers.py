@@ -63,14 +63,14 @@ def test_reset_draws_anew_in_place_and_keeps_a_chosen_retraction(make):
 
 @every_layer
 @pytest.mark.parametrize("fill", ["reset", "load", "assign"])
-def test_built_on_the_meta_device(make, fill):
+def test_built_on_the_meta_device(make, fill, device):
     with torch.device("meta"):
         assert make().weight.is_meta
     layer = make(device="meta")
     model = torch.nn.Sequential(layer)
     assert layer.weight.is_meta
     if fill != "assign":
-        model.to_empty(device="cpu")
+        model.to_empty(device=device)
     if fill == "reset":
         layer.reset_parameters()
     else:

@@ -13,6 +13,7 @@ from torch import nn
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
+from tests.devices import placed
 from tests.test_slots import geometry
 
 
@@ -46,19 +47,19 @@ class Pretrained(transformers.PreTrainedModel):
 
 
 @pytest.mark.parametrize("dtype", [None, torch.bfloat16])
-@pytest.mark.parametrize("where", ["cpu", "disk", "offload"])
-def test_accelerate_keeps_class_and_manifold(where, dtype, tmp_path):
+@pytest.mark.parametrize("where", ["memory", "disk", "offload"])
+def test_accelerate_keeps_class_and_manifold(where, dtype, tmp_path, device):
     source, x = nn.Sequential(Layers(), nn.Linear(3, 3)), torch.randn(1, 1, 4, 4)
     torch.save(source.state_dict(), file := str(tmp_path / "weights.bin"))
     with accelerate.init_empty_weights():
         model = nn.Sequential(Layers(), nn.Linear(3, 3))
     assert geometry(model) == geometry(source) and all(p.is_meta for p in model.parameters())
-    places = {"0": "disk" if where == "disk" else "cpu", "1": "cpu"}
+    places = {"0": "disk" if where == "disk" else str(device), "1": str(device)}
     model = accelerate.load_checkpoint_and_dispatch(
         model, file, places, offload_folder=tmp_path, dtype=dtype
     )
     if where == "offload":
-        accelerate.cpu_offload(model, torch.device("cpu"))
+        accelerate.cpu_offload(model, device)
     if dtype is None:
         assert torch.equal(model(x), source(x))
     assert geometry(model) == geometry(source)
@@ -67,14 +68,14 @@ def test_accelerate_keeps_class_and_manifold(where, dtype, tmp_path):
 def test_from_pretrained_keeps_the_geometry_of_the_models_own_layers(tmp_path):
     source = rsto.reproject(Pretrained(Config()))
     source.save_pretrained(tmp_path)
-    model = Pretrained.from_pretrained(tmp_path)
+    model = placed(Pretrained.from_pretrained(tmp_path))
     assert geometry(model) == geometry(source)
     torch.testing.assert_close(model.state_dict(), source.state_dict(), rtol=0, atol=0)
 
 
 def gpt():
     config = transformers.GPT2Config(vocab_size=16, n_positions=4, n_embd=8, n_layer=2, n_head=2)
-    return transformers.GPT2LMHeadModel(config)
+    return placed(transformers.GPT2LMHeadModel(config))
 
 
 def lora(model):
@@ -92,7 +93,7 @@ def test_constraints_are_put_back_after_from_pretrained(adapter, tmp_path):
     if adapter:
         model = peft.PeftModel.from_pretrained(base, tmp_path, is_trainable=True)
     else:
-        model = type(base).from_pretrained(tmp_path)
+        model = placed(type(base).from_pretrained(tmp_path))
     assert not rsto.constraints(model)
     rsto.constrain(model, json.loads(json.dumps(rsto.constraints(source))))
     assert geometry(model) == geometry(source)
@@ -119,12 +120,13 @@ class Finetuned(lightning.LightningModule):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_lightnings_finetuning_resumes_with_weights_only(tmp_path):
+def test_lightnings_finetuning_resumes_with_weights_only(tmp_path, device):
     def fit(epochs, **resume):
         trainer = lightning.Trainer(
             max_epochs=epochs,
             callbacks=[lightning.pytorch.callbacks.BackboneFinetuning(1)],
-            accelerator="cpu",
+            accelerator=device.type,
+            devices=1,
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,

@@ -62,11 +62,11 @@ def test_a_networks_weight_gradient_matches_finite_differences(values):
     )
 
 
-def test_autocast_changes_neither_values_nor_gradients():
+def test_autocast_changes_neither_values_nor_gradients(device):
     network = torch.nn.Sequential(BiMap(4, 3), ReEig(), LogEig())
     x = with_spectrum([1e-3, 1e-2, 1.0, 40.0]).float()
     plain = network(x)
-    with torch.autocast("cpu", dtype=torch.bfloat16):
+    with torch.autocast(device.type, dtype=torch.bfloat16):
         cast = network(x)
     assert torch.equal(cast, plain)
     gradients = [torch.autograd.grad(y.square().sum(), network[0].weight)[0] for y in (plain, cast)]
@@ -81,10 +81,10 @@ def test_half_precision_input_is_computed_in_float32(layer):
 
 
 @pytest.mark.parametrize("batch", [(), (0,), (2, 3)])
-@pytest.mark.parametrize("device", ["cpu", "meta"])
-def test_any_leading_dimensions(batch, device):
-    network = torch.nn.Sequential(BiMap(4, 3, device=device), ReEig(), LogEig())
-    assert network(torch.eye(4, device=device).expand(*batch, 4, 4)).shape == (*batch, 3, 3)
+@pytest.mark.parametrize("place", [None, "meta"])
+def test_any_leading_dimensions(batch, place):
+    network = torch.nn.Sequential(BiMap(4, 3, device=place), ReEig(), LogEig())
+    assert network(torch.eye(4, device=place).expand(*batch, 4, 4)).shape == (*batch, 3, 3)
 
 
 @pytest.mark.parametrize(

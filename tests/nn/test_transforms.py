@@ -64,10 +64,10 @@ def test_a_captured_layer_has_the_same_values_and_gradients(make, capture):
 
 
 @pytest.mark.parametrize("capture", [SCRIPTED, compiled])
-def test_autocast_does_not_reach_into_a_captured_network(capture):
+def test_autocast_does_not_reach_into_a_captured_network(capture, device):
     network, x = nn.Sequential(BiMap(4, 3), ReEig(), LogEig()), matrices().requires_grad_()
     captured = capture(network, x)
-    with torch.autocast("cpu", dtype=torch.bfloat16):
+    with torch.autocast(device.type, dtype=torch.bfloat16):
         y = captured(x)
     gradients = torch.autograd.grad(loss(y), [x, *captured.parameters()])
     assert_close((y, gradients), results(network, x))

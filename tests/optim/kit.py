@@ -163,5 +163,5 @@ def drift(model):
         if hasattr(parameter, "manifold"):
             x = parameter.detach().double().flatten(1)
             gram = x @ x.T if len(x) < x.shape[1] else x.T @ x
-            worst.append((gram - torch.eye(len(gram))).abs().max().item())
+            worst.append((gram - torch.eye(len(gram), device=gram.device)).abs().max().item())
     return max(worst)

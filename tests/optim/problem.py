@@ -75,7 +75,7 @@ class Problem:
         return lambda x: a @ x @ n + b
 
     def point(self):
-        return plain.Parts(p.detach().numpy().copy() for p in self.params)
+        return plain.Parts(p.detach().cpu().numpy().copy() for p in self.params)
 
     def euclidean(self, x, t):
         batches = range(BATCHES) if t is None else [t % BATCHES]

@@ -32,7 +32,7 @@ class Shampoo(Rule):
 
     def update(self, estimate, sample, state, options):
         new = {"gram": estimate.mT @ estimate, "sums": estimate.square().sum(1)}
-        new["calls"] = torch.ones(len(estimate), dtype=torch.int64)
+        new["calls"] = torch.ones(len(estimate), dtype=torch.int64, device=estimate.device)
         new["history"] = torch.stack([estimate, estimate.square()], 1)
         assert all(
             (state[k].shape, state[k].dtype) == (new[k].shape, new[k].dtype)

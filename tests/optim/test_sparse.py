@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
+from tests.devices import placed
 from tests.optim.kit import SPARSE, Run, assert_same, build, through_a_file
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -150,7 +151,7 @@ def test_no_operation_is_as_large_as_the_table(name, kind):
 
 @every_optimizer
 def test_untouched_rows_follow_a_learnt_curvature(name):
-    manifold = geoopt.Lorentz(learnable=True)
+    manifold = placed(geoopt.Lorentz(learnable=True))
     w = geoopt.ManifoldParameter(manifold.projx(torch.randn(6, 3)).detach(), manifold=manifold)
     manifold.k.grad = torch.tensor(-1.0)
     train(build(name, [w, manifold.k]), w)

@@ -28,7 +28,7 @@ def test_muon_orthogonalises_the_weight_as_a_matrix(shape, dim, radius):
     def tangent(v):
         return v - x * (x * v).sum(axes(shape, dim), keepdim=True) / norms**2
 
-    polar = torch.from_numpy(quintic(tangent(w.grad).flatten(1).numpy()))
+    polar = torch.tensor(quintic(tangent(w.grad).flatten(1).cpu().numpy()))
     direction = tangent(polar.view(shape))
     length = x.numel() / norms.numel()  # of each slice
     y = x - 0.1 * norms / length**0.5 * direction / direction.square().mean().sqrt()
@@ -47,13 +47,13 @@ def test_muon_says_when_nothing_is_constrained():
 @pytest.mark.parametrize("radius", [2.0, None])
 def test_the_proximal_step_is_a_convex_solvers(shape, dim, radius):
     params = [rsto.SphereParameter(x, dim, radius, True) for x in torch.randn(2, *shape).double()]
-    starts = [p.detach().numpy().copy() for p in params]
+    starts = [p.detach().cpu().numpy().copy() for p in params]
     for p in params:
         p.grad = torch.randn_like(p)
     rsto.RProxSGD(params, 0.3, prox=rsto.L1(0.8)).step()
     for p, x in zip(params, starts, strict=True):
         z, axis = cvxpy.Variable(shape), dim and 1
-        cost = cvxpy.sum(cvxpy.multiply(p.grad.numpy(), z) + 0.8 * cvxpy.abs(x + z))
+        cost = cvxpy.sum(cvxpy.multiply(p.grad.cpu().numpy(), z) + 0.8 * cvxpy.abs(x + z))
         tangent = cvxpy.sum(cvxpy.multiply(x, z), axis) == 0
         problem = cvxpy.Problem(cvxpy.Minimize(cost + cvxpy.sum_squares(z) / 0.6), [tangent])
         problem.solve(cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
@@ -61,7 +61,7 @@ def test_the_proximal_step_is_a_convex_solvers(shape, dim, radius):
         y *= np.linalg.norm(x, axis=axis, keepdims=True) / np.linalg.norm(
             y, axis=axis, keepdims=True
         )
-        assert np.abs(p.detach().numpy() - y).max() < 1e-6 and (p == 0).any()
+        assert np.abs(p.detach().cpu().numpy() - y).max() < 1e-6 and (p == 0).any()
 
 
 @pytest.mark.parametrize("name", ["RProxSGD", "RProxSPB"])

@@ -11,8 +11,9 @@ from benchmarks.papers import recipes
 from rsto_torch._geoopt import geoopt
 from rsto_torch.optim.stationarity import stationarity
 from rsto_torch.problems import SparsePCA
+from tests.devices import placed
 
-DATA = recipes.gaussian_samples(30, 6)
+DATA = placed(recipes.gaussian_samples(30, 6))
 
 
 def sparse_pca():
@@ -22,7 +23,7 @@ def sparse_pca():
 
 def test_it_is_the_papers_measure_and_changes_nothing():
     (model, closure), gamma = sparse_pca(), 0.7
-    x, data = model.basis.detach().numpy().copy(), DATA.numpy()
+    x, data = model.basis.detach().cpu().numpy().copy(), DATA.cpu().numpy()
     gradient, move = -2 * data.T @ data @ x / 30, cvxpy.Variable((6, 2))
     cost = cvxpy.sum(cvxpy.multiply(gradient, move)) + cvxpy.sum_squares(move) / (2 * gamma)
     cost += 0.1 * cvxpy.sum(cvxpy.abs(x + move))
@@ -33,7 +34,7 @@ def test_it_is_the_papers_measure_and_changes_nothing():
     for given, prox in ((model.parameters(), model.penalty), (optimizer.param_groups, None)):
         measure = stationarity(given, closure, gamma=gamma, prox=prox)
         assert measure == pytest.approx(expected, rel=1e-5)
-    assert np.array_equal(model.basis.detach(), x)
+    assert np.array_equal(model.basis.detach().cpu(), x)
     assert model.basis.grad is kept and (kept == 1).all()
 
 

@@ -12,9 +12,10 @@ from rsto_torch.optim.output import UniformIterate
 from rsto_torch.optim.sampler import AdaptiveBatchSampler
 from rsto_torch.optim.schedulers import follow_stages
 from rsto_torch.optim.theory import Stage
+from tests.devices import placed
 
 N, L, TAU, GAP, SIGMA = 40, 2.0, 0.05, 0.7, 0.8
-DATA = recipes.gaussian_samples(N, 5)
+DATA = placed(recipes.gaussian_samples(N, 5))
 START = torch.full((5, 1), 5**-0.5, dtype=torch.float64)
 
 

@@ -9,6 +9,7 @@ from benchmarks.papers import recipes
 from rsto_torch import problems
 from rsto_torch.manifolds.grassmann import GrassmannSpace
 from rsto_torch.problems import LowRankCompletion, ObservedMatrix, RobustCompletion
+from tests.devices import placed
 
 DOUBLE = {"dtype": torch.float64}
 
@@ -29,7 +30,7 @@ def completion_reference(basis, matrix, shrinkage):
 
 
 def test_pca_is_the_reconstruction_error_and_least_at_the_eigenvectors():
-    data, model = recipes.gaussian_samples(50, 6), problems.SparsePCA(6, 2, 0.3, **DOUBLE)
+    data, model = placed(recipes.gaussian_samples(50, 6)), problems.SparsePCA(6, 2, 0.3, **DOUBLE)
     basis = model.basis.detach()
     error = (data - data @ basis @ basis.T).square().sum(1).mean()
     torch.testing.assert_close(model(data), error)
@@ -49,7 +50,7 @@ def test_pcas_loss_does_not_cancel_and_can_be_mapped(offset):
 
 
 def test_joint_diagonalization_is_least_at_the_common_eigenvectors():
-    data = recipes.mixed_diagonals(7, 4, noise=0)
+    data = placed(recipes.mixed_diagonals(7, 4, noise=0))
     model = problems.JointDiagonalization(4, **DOUBLE)
     basis = model.basis.detach()
     expected = -sum(torch.diag(basis.T @ each @ basis).square().sum() for each in data) / 7
@@ -59,15 +60,16 @@ def test_joint_diagonalization_is_least_at_the_common_eigenvectors():
 
 
 def test_the_centroid_has_the_papers_loss_and_gradient():
-    data, model = recipes.spd_matrices(6, 3), problems.SPDCentroid(3, **DOUBLE)
-    point = model.centroid.detach().copy_(data[0]).numpy()
+    data, model = placed(recipes.spd_matrices(6, 3)), problems.SPDCentroid(3, **DOUBLE)
+    point = model.centroid.detach().copy_(data[0]).cpu().numpy()
     loss = model(data)
     loss.backward()
-    squares = [np.sum(np.log(scipy.linalg.eigvalsh(each, point)) ** 2) for each in data.numpy()]
+    data = data.cpu().numpy()
+    squares = [np.sum(np.log(scipy.linalg.eigvalsh(each, point)) ** 2) for each in data]
     assert loss.item() == pytest.approx(np.mean(squares) / 2)
-    logs = [scipy.linalg.logm(each @ np.linalg.inv(point)) @ point for each in data.numpy()]
+    logs = [scipy.linalg.logm(each @ np.linalg.inv(point)) @ point for each in data]
     gradient = model.centroid.manifold.egrad2rgrad(model.centroid.detach(), model.centroid.grad)
-    np.testing.assert_allclose(gradient, -np.mean(logs, 0), atol=1e-10)
+    np.testing.assert_allclose(gradient.cpu(), -np.mean(logs, 0), atol=1e-10)
 
 
 @pytest.mark.parametrize("shrinkage", [0.0, 0.2])
@@ -100,6 +102,7 @@ def test_completions_curvature_term_gives_the_hessian_of_its_definition(shrinkag
     torch.testing.assert_close(*products)
 
 
+@pytest.mark.cpu_only  # what is read from arrays stays on the host
 def test_an_observed_matrix_takes_arrays_and_tables():
     matrix = with_gaps(5, 4, 0.4)
     expected = ObservedMatrix.from_dense(matrix)
@@ -112,8 +115,8 @@ def test_an_observed_matrix_takes_arrays_and_tables():
 def test_an_underdetermined_sample_gets_the_shortest_coefficients():
     model, matrix = LowRankCompletion(12, 3, **DOUBLE), with_gaps(20, 12, 0)
     matrix[:, 2:] = torch.nan
-    expected = np.linalg.lstsq(model.basis.detach()[:2], matrix[:, :2].T)[0].T
-    np.testing.assert_allclose(model.coefficients(matrix), expected, atol=1e-10)
+    expected = np.linalg.lstsq(model.basis.detach()[:2].cpu(), matrix[:, :2].T.cpu())[0].T
+    np.testing.assert_allclose(model.coefficients(matrix).cpu(), expected, atol=1e-10)
 
 
 def test_robust_completion_has_the_papers_objective_and_outlier_gradient():
@@ -130,6 +133,7 @@ def test_robust_completion_has_the_papers_objective_and_outlier_gradient():
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.cpu_only  # it reads the host allocator's record
 def test_completion_memory_follows_the_observed_entries():
     size = 50_000  # one full row among rows of one entry: padding would take size² numbers
     rows = torch.cat([torch.zeros(size, dtype=torch.long), torch.arange(1, size)])

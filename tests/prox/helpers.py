@@ -35,7 +35,7 @@ def objective(x, v, step, penalty, d):
 
 def by_cvxpy(x, v, step, penalty, term=None):
     """The subproblem as it is stated, solved by a general convex solver."""
-    x, v = x.double().numpy(), v.double().numpy()
+    x, v = x.double().cpu().numpy(), v.double().cpu().numpy()
     d = cp.Variable(x.shape)
     if term is not None:
         value = term(x + d)

@@ -46,18 +46,17 @@ def test_operations_do_not_grow_with_the_batch_and_nothing_is_n_by_n(penalty, st
     assert counts[0] == counts[1]
 
 
-@pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize(("p", "step"), ROUTES)
-def test_repeatable_on_its_own_device_and_writes_into_nothing(device, penalty, p, step):
+def test_repeatable_on_its_own_device_and_writes_into_nothing(penalty, p, step):
     x, v = problem(1, p, 40)
     arguments = [x, 0.3 * v, torch.tensor(step).double(), torch.eye(p).double()[None]]
-    x, v, step, start = (a.to(device, copy=True) for a in arguments)
+    x, v, step, start = (a.clone() for a in arguments)
     first = solve(x, v, step, penalty, start)
     with torch.device("meta"):
         second = solve(x, v, step, penalty, start)
     assert all(torch.equal(a, b) for a, b in zip(first, second, strict=True))
-    assert all(torch.equal(a.cpu(), b) for a, b in zip((x, v, step, start), arguments, strict=True))
+    assert all(torch.equal(a, b) for a, b in zip((x, v, step, start), arguments, strict=True))
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
@@ -103,11 +102,11 @@ def test_tol_is_honoured():
     assert not result.converged and (result.direction - tight.direction).abs().max() < 1e-12
 
 
-def test_precision_strides_and_autograd():
+def test_precision_strides_and_autograd(device):
     x, v = problem(3, 40, 4, dtype=torch.float32)
     expected = tangent_prox(x, v, 0.1, L1(1)).direction
     strided = torch.stack([x, x], dim=-1)[..., 0].requires_grad_()
-    with torch.autocast("cpu", dtype=torch.bfloat16):
+    with torch.autocast(device.type, dtype=torch.bfloat16):
         result = tangent_prox(strided, v.mT.contiguous().mT, 0.1, L1(1))
     assert torch.equal(result.direction, expected) and not result.direction.requires_grad
     assert torch.equal(tangent_prox(x.mT, v.mT, 0.1, L1(1)).direction.mT, expected)
@@ -127,7 +126,7 @@ def test_an_empty_batch():
         ({"x": torch.ones(6)}, ValueError, r"x\[:, None\]"),
         ({"x": torch.eye(6, 2) * math.nan}, ValueError, "x holds NaN"),
         ({"x": torch.eye(6, 2, dtype=torch.complex64)}, TypeError, "complex64"),
-        ({"x": torch.eye(6, 2).numpy()}, TypeError, "ndarray"),
+        ({"x": torch.eye(6, 2).cpu().numpy()}, TypeError, "ndarray"),
         ({"v": torch.ones(2, 6)}, ValueError, r"\(6, 2\), got \(2, 6\)"),
         ({"v": torch.ones(6, 2) * math.inf}, ValueError, "v holds NaN or inf"),
         ({"v": torch.ones(6, 2) * 1e30}, ValueError, "overflows"),

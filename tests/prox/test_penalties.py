@@ -38,7 +38,7 @@ class WeightedWithJacobian(Weighted):
 def test_values_and_proxes():
     x = torch.tensor([[3.0, -4.0], [0.0, 0.0], [0.0, 0.5]])
     assert L1(2)(x) == 15 and L21(2)(x) == 11
-    assert L21(1, dim=0)(x) == pytest.approx(3 + 16.25**0.5)
+    assert L21(1, dim=0)(x).item() == pytest.approx(3 + 16.25**0.5)
     torch.testing.assert_close(L1(2).prox(x, 0.5), torch.tensor([[2.0, -3], [0, 0], [0, 0]]))
     torch.testing.assert_close(L21(2).prox(x, 0.5), torch.tensor([[2.4, -3.2], [0, 0], [0, 0]]))
     assert torch.equal(L21(0).prox(x, 0.5), x)
@@ -80,7 +80,9 @@ def test_euclidean_direction(penalty):
 def test_a_users_penalty_agrees_with_cvxpy(kind, shape, mode):
     x, v = problem(*shape)
     weights = torch.rand(shape, dtype=torch.float64)
-    expected = by_cvxpy(x, v, 0.3, None, lambda y: cp.sum(cp.multiply(weights.numpy(), cp.abs(y))))
+    expected = by_cvxpy(
+        x, v, 0.3, None, lambda y: cp.sum(cp.multiply(weights.cpu().numpy(), cp.abs(y)))
+    )
     with mode():
         result = tangent_prox(x, v, torch.tensor(0.3, dtype=torch.float64), kind(weights))
     assert (result.direction - expected).abs().max() < 1e-6

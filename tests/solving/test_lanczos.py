@@ -17,4 +17,5 @@ def test_the_softest_direction_is_the_lowest_eigenvector(kept, monkeypatch):
     while len(space.curvatures) < 12:
         assert space.grow()
     found = space.vector(np.eye(len(space.curvatures))[0])
-    assert abs(found @ torch.linalg.eigh(matrix).eigenvectors[:, 0]) == pytest.approx(1, abs=1e-10)
+    lowest = torch.linalg.eigh(matrix).eigenvectors[:, 0]
+    assert abs(found @ lowest).item() == pytest.approx(1, abs=1e-10)

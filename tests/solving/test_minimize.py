@@ -51,8 +51,8 @@ def test_procrustes_with_a_scale_and_a_shift_mixes_kinds_and_units(dtype):
 
     assert rsto.minimize(cost, (p for p in [turn, log_scale, shift, turn])).converged
     a, b = (m.double() - m.double().mean(0) for m in (points, target))
-    expected, size = scipy.linalg.orthogonal_procrustes(a, b)
-    np.testing.assert_allclose(turn.detach(), expected, atol=1e-5)
+    expected, size = scipy.linalg.orthogonal_procrustes(a.cpu(), b.cpu())
+    np.testing.assert_allclose(turn.detach().cpu(), expected, atol=1e-5)
     assert log_scale.exp().item() == pytest.approx(size / a.square().sum().item(), rel=1e-5)
 
 
@@ -218,7 +218,8 @@ def test_the_iterations_are_limited(most):
 
 
 @pytest.mark.parametrize(
-    "mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")]
+    "mode",
+    [torch.no_grad, torch.inference_mode, lambda: torch.autocast(torch.empty(0).device.type)],
 )
 def test_a_module_keeps_its_frozen_parameters_its_buffers_and_its_gradients(mode):
     model, x = nn.Sequential(nn.BatchNorm1d(2, affine=False), nn.Linear(2, 1)), torch.randn(20, 2)

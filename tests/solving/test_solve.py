@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 import rsto_torch as rsto
 from rsto_torch import problems
 from rsto_torch.optim import stationarity
+from tests.devices import random_state
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 DOUBLE = torch.float64
@@ -43,15 +44,15 @@ class Regression(nn.Module):
 
 @pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e6])
-def test_pca_whatever_the_units(scale, dtype, capsys):
-    problem, x, random = pca(dtype), samples(dtype=dtype), torch.get_rng_state()
+def test_pca_whatever_the_units(scale, dtype, capsys, device):
+    problem, x, random = pca(dtype), samples(dtype=dtype), random_state(device)
     result = rsto.solve(problem, x * scale)
     assert result.converged and result.reason == "converged" and result.residual <= 1e-6
     assert_principal(problem, x)
     least = torch.linalg.eigvalsh(x.double().T @ x.double() / len(x))[:-2].sum().item()
     assert result.objective / scale**2 == pytest.approx(least, rel=1e-5)
     assert result.passes == result.history[-1].passes < 60
-    assert problem.basis.grad is None and torch.equal(random, torch.get_rng_state())
+    assert problem.basis.grad is None and all(map(torch.equal, random, random_state(device)))
     assert capsys.readouterr() == ("", "")
 
 
@@ -78,8 +79,8 @@ def test_the_centroid_is_pyriemanns(scale):
     matrices = rsto.SPD().random(60, 3, 3, dtype=DOUBLE).detach()
     problem = problems.SPDCentroid(3, dtype=DOUBLE)
     assert rsto.solve(problem, matrices * scale).converged
-    expected = mean_riemann(matrices.numpy(), tol=1e-12, maxiter=200)
-    np.testing.assert_allclose(problem.centroid.detach() / scale, expected, atol=1e-5)
+    expected = mean_riemann(matrices.cpu().numpy(), tol=1e-12, maxiter=200)
+    np.testing.assert_allclose(problem.centroid.detach().cpu() / scale, expected, atol=1e-5)
 
 
 def test_joint_diagonalization_finds_the_shared_basis():
@@ -108,8 +109,11 @@ def test_robust_completion_ends_where_a_convex_solver_finds_nothing_better(shrin
     result = rsto.solve(problem, observed, batch_size=10)
     assert result.converged and 0.8 < (problem.outliers == 0).double().mean() < 1
     assert result.objective == pytest.approx(problem.objective(observed[:]).item(), rel=1e-9)
-    fitted, mask = cvxpy.Variable((40, 1)) @ problem.basis.detach().numpy().T, known.numpy()
-    loss = cvxpy.sum(cvxpy.huber(cvxpy.multiply(mask, fitted - spoiled.numpy()), 0.3))
+    fitted, mask = (
+        cvxpy.Variable((40, 1)) @ problem.basis.detach().cpu().numpy().T,
+        known.cpu().numpy(),
+    )
+    loss = cvxpy.sum(cvxpy.huber(cvxpy.multiply(mask, fitted - spoiled.cpu().numpy()), 0.3))
     loss += shrinkage * cvxpy.sum_squares(cvxpy.multiply(~mask, fitted))
     least = cvxpy.Problem(cvxpy.Minimize(loss / 80)).solve(cvxpy.CLARABEL)
     assert result.objective == pytest.approx(least, rel=1e-6)
@@ -119,17 +123,17 @@ def test_robust_completion_ends_where_a_convex_solver_finds_nothing_better(shrin
 def test_a_users_lasso_is_cvxpys(scale):
     x = torch.randn(100, 12, dtype=DOUBLE)
     y, w = x[:, 0] - 2 * x[:, 1] + torch.randn(100) / 3, cvxpy.Variable(12)
-    loss = cvxpy.sum_squares(x.numpy() @ w - y.numpy()) / 100 + 0.2 * cvxpy.norm1(w)
+    loss = cvxpy.sum_squares(x.cpu().numpy() @ w - y.cpu().numpy()) / 100 + 0.2 * cvxpy.norm1(w)
     cvxpy.Problem(cvxpy.Minimize(loss)).solve(cvxpy.CLARABEL)
     problem = Regression(0.2 * scale)
     assert rsto.solve(problem, (x, y * scale)).converged
-    np.testing.assert_allclose(problem.weight.detach() / scale, w.value, atol=1e-5)
-    assert np.array_equal(problem.weight == 0, np.abs(w.value) < 1e-6)
+    np.testing.assert_allclose(problem.weight.detach().cpu() / scale, w.value, atol=1e-5)
+    assert np.array_equal(problem.weight.cpu() == 0, np.abs(w.value) < 1e-6)
 
 
 def test_loaders_memory_maps_and_pixels_are_taken_as_they_are(tmp_path):
     pixels = (samples() * 30).abs().round().to(torch.uint8)
-    np.save(tmp_path / "x.npy", pixels.numpy().astype(">i2"))
+    np.save(tmp_path / "x.npy", pixels.cpu().numpy().astype(">i2"))
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
     for data in (pixels, mapped[::-1], DataLoader(pixels, 16, True), list(pixels.split(30))):
         assert rsto.solve(problem := pca(), data).converged
@@ -142,7 +146,7 @@ def test_integer_labels_stay_integers():
             return nn.functional.cross_entropy(super().forward(batch[0]), batch[1])
 
     x, y = torch.randint(-2, 3, (90, 2), dtype=torch.int8), torch.randint(3, (90,))
-    assert rsto.solve(problem := Softmax(2, 3), (x, y.numpy()), tol=1e-4).converged
+    assert rsto.solve(problem := Softmax(2, 3), (x, y.cpu().numpy()), tol=1e-4).converged
     problem((x.float(), y)).backward()
     assert problem.weight.grad.norm() < 1e-3
 

@@ -14,6 +14,7 @@ from benchmarks import solve_trials
 from benchmarks.papers import recipes
 from benchmarks.solve_trials import Regression
 from rsto_torch import problems
+from tests.devices import placed, unplaced
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 DOUBLE = torch.float64
@@ -29,7 +30,15 @@ def axes(x):
 
 
 @pytest.mark.parametrize("kind", solve_trials.KINDS)
-def test_drawn_problems_are_solved_and_none_is_claimed_wrongly(kind):
+def test_drawn_problems_are_solved_and_none_is_claimed_wrongly(kind, device, monkeypatch):
+    on_the_host = unplaced(solve_trials.KINDS[kind])
+
+    def draw(random):
+        """The trials compute with NumPy, so only the solving is on the device."""
+        problem, data, error = on_the_host(random)
+        return solve_trials.Trial(problem.to(device), data, lambda: (problem.cpu(), error())[1])
+
+    monkeypatch.setitem(solve_trials.KINDS, kind, draw)
     outcomes = [
         solve_trials.attempt(kind, seed) for seed in range(8 if kind == "completion" else 20)
     ]
@@ -42,14 +51,14 @@ def test_drawn_problems_are_solved_and_none_is_claimed_wrongly(kind):
 @pytest.mark.parametrize("seed", range(3))
 def test_pca_of_a_census(seed):
     torch.manual_seed(seed)
-    x, problem = recipes.census(), problems.PCA(6, 3, dtype=DOUBLE)
+    x, problem = placed(recipes.census()), problems.PCA(6, 3, dtype=DOUBLE)
     result = rsto.solve(problem, x)
     assert result.converged and result.objective == pytest.approx(least_error(x, 3), rel=1e-6)
     assert (axes(x)[:, 3:].T @ problem.basis).norm() < 2e-6
 
 
 def test_sparse_pca_of_a_census_is_no_worse_than_plain_pcas_answer():
-    x, problem = recipes.census(), problems.SparsePCA(6, 3, 0.1, dtype=DOUBLE)
+    x, problem = placed(recipes.census()), problems.SparsePCA(6, 3, 0.1, dtype=DOUBLE)
     result = rsto.solve(problem, x)
     assert result.converged and (problem.basis == 0).any()
     assert result.objective <= least_error(x, 3) + 0.1 * axes(x)[:, :3].abs().sum()
@@ -61,7 +70,7 @@ def test_sparse_pca_of_a_census_is_no_worse_than_plain_pcas_answer():
     [(datasets.load_breast_cancer, 5, 5.469), (datasets.load_wine, 3, 7.699)],
 )
 def test_pca_of_scikit_learns_tables(load, rank, least, dtype):
-    x = torch.from_numpy(load().data)
+    x = torch.tensor(load().data)
     x, problem = (x - x.mean(0)).to(dtype), problems.PCA(x.shape[1], rank, dtype=dtype)
     result = rsto.solve(problem, x)
     assert result.converged and result.objective == pytest.approx(least, abs=1e-3)
@@ -93,7 +102,7 @@ def test_completion_with_a_large_column_or_an_offset(scale, offset, rank):
     known = truth.masked_fill(torch.rand(80, 15) < 0.3, torch.nan)
     result = rsto.solve(problem := problems.LowRankCompletion(15, rank, dtype=DOUBLE), known)
     assert result.converged and result.objective < 1e-15
-    torch.testing.assert_close(problem.coefficients(known.numpy()) @ problem.basis.T, truth)
+    torch.testing.assert_close(problem.coefficients(known.cpu().numpy()) @ problem.basis.T, truth)
 
 
 @DTYPES
@@ -102,7 +111,8 @@ def test_regression_with_an_offset(offset, dtype):
     x = torch.randn(300, 1, dtype=DOUBLE)
     y, problem = 2 * x[:, 0] + torch.randn(300) / 3 + offset, Regression(1, 1, dtype=dtype)
     assert rsto.solve(problem, (x, y)).converged and problem.weight.dtype == dtype
-    assert problem.weight.item() == pytest.approx(np.polyfit(x[:, 0], y - offset, 1)[0], rel=1e-4)
+    slope = np.polyfit(x[:, 0].cpu(), y.cpu() - offset, 1)[0]
+    assert problem.weight.item() == pytest.approx(slope, rel=1e-4)
 
 
 @pytest.mark.parametrize(("inputs", "targets"), [(1, 1e-26), (1e20, 1), (1e-20, 1), (1e-13, 1e13)])
@@ -110,8 +120,9 @@ def test_regression_whose_answer_is_far_from_the_starts_size(inputs, targets):
     x, problem = torch.randn(100, 3, dtype=DOUBLE), Regression(3, 1, dtype=DOUBLE)
     y = x.sum(1) + torch.randn(100)
     assert rsto.solve(problem, (x * inputs, y * targets)).converged
-    expected = np.linalg.lstsq(np.c_[x, np.ones(100)], y.numpy())[0][:3]
-    np.testing.assert_allclose(problem.weight.detach()[0] * inputs / targets, expected, rtol=1e-5)
+    expected = np.linalg.lstsq(np.c_[x.cpu(), np.ones(100)], y.cpu().numpy())[0][:3]
+    found = problem.weight.detach()[0].cpu()
+    np.testing.assert_allclose(found * inputs / targets, expected, rtol=1e-5)
 
 
 def test_regression_on_collinear_and_empty_columns():
@@ -119,7 +130,8 @@ def test_regression_on_collinear_and_empty_columns():
     x = torch.cat([kinds, torch.zeros(200, 1), 1e4 * torch.randn(200, 1)], 1)
     y = x @ torch.tensor([1, 2, 3, 4, 1e-4], dtype=DOUBLE) + torch.randn(200)
     result = rsto.solve(Regression(5, 1, dtype=DOUBLE), (x, y))
-    least = np.mean((x.numpy() @ np.linalg.lstsq(x.numpy(), y.numpy())[0] - y.numpy()) ** 2)
+    x, y = x.cpu().numpy(), y.cpu().numpy()
+    least = np.mean((x @ np.linalg.lstsq(x, y)[0] - y) ** 2)
     assert result.converged and result.objective == pytest.approx(least, rel=1e-9)
 
 
@@ -145,14 +157,15 @@ class ElasticNet:
 def test_penalised_regression_in_mixed_units_is_cvxpys(penalty, term):
     z, units = torch.randn(100, 7, dtype=DOUBLE), np.logspace(-3, 3, 7)
     y, v = z[:, 1:4].sum(1) + torch.randn(100) / 3 + 1000, cvxpy.Variable(7)
-    loss = cvxpy.sum_squares((z - z.mean(0)).numpy() @ v - (y - y.mean()).numpy()) / 100
+    inputs, targets = ((part - part.mean(0)).cpu().numpy() for part in (z, y))
+    loss = cvxpy.sum_squares(inputs @ v - targets) / 100
     cvxpy.Problem(cvxpy.Minimize(loss + 0.05 * term(v / units))).solve(
         cvxpy.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11
     )
     problem = Regression(7, 1, dtype=DOUBLE)
     problem.penalty, problem.penalized = penalty, [problem.weight]
-    assert rsto.solve(problem, ((z + 5).numpy() * units, y)).converged
-    found = problem.weight.detach()[0].numpy() * units
+    assert rsto.solve(problem, ((z + 5).cpu().numpy() * units, y)).converged
+    found = problem.weight.detach()[0].cpu().numpy() * units
     np.testing.assert_allclose(found, v.value, atol=1e-5)
     assert np.array_equal(found == 0, np.abs(v.value) < 1e-7) and (found == 0).any()
 
@@ -177,14 +190,14 @@ def test_joint_diagonalization_of_tiny_covariances(dtype):
 
 @pytest.mark.parametrize("count", [40, 2100])  # the larger takes its Hessian from a sample
 def test_the_centroid_of_covariances_in_mixed_units(count):
-    matrices = recipes.spd_matrices(count, 4, condition=4e4)
+    matrices = placed(recipes.spd_matrices(count, 4, condition=4e4))
     units = torch.tensor([1e-5, 1e-5, 1e-13, 1e-13], dtype=DOUBLE)
     units, problem = units * units[:, None], problems.SPDCentroid(4)
     result = rsto.solve(problem, matrices * units)
     assert result.converged and result.passes < 30 and problem.centroid.dtype == torch.float32
-    expected = mean_riemann(matrices.numpy(), tol=1e-10, maxiter=200)
+    expected = mean_riemann(matrices.cpu().numpy(), tol=1e-10, maxiter=200)
     np.testing.assert_allclose(
-        problem.centroid.detach() / units, expected, atol=1e-5 * expected.max()
+        (problem.centroid.detach() / units).cpu(), expected, atol=1e-5 * expected.max()
     )
 
 
@@ -232,7 +245,7 @@ def test_a_given_optimizer_that_stalls_on_a_census_has_not_converged(kind):
 
 @DTYPES
 def test_a_given_optimizer_takes_every_step_and_keeps_its_dtype(dtype):
-    x, problem, seen = recipes.gaussian_samples(100, 5), Regression(5, 1, dtype=dtype), []
+    x, problem, seen = placed(recipes.gaussian_samples(100, 5)), Regression(5, 1, dtype=dtype), []
     optimizer = torch.optim.SGD(problem.parameters(), 0.4, momentum=0.5)
     optimizer.register_step_post_hook(lambda *_: seen.append(problem.weight.detach().clone()))
     data = x / x.std(0), x[:, 0] + torch.randn(100)
@@ -252,7 +265,7 @@ def test_a_given_proximal_optimizer_ends_with_exact_zeros():
 @pytest.mark.parametrize("mu", [None, 0.01])
 def test_on_many_samples_stochastic_steps_go_first_and_memory_is_a_batchs(mu, tmp_path):
     x = torch.randn(30_000, 36, dtype=DOUBLE) / torch.arange(1, 37)
-    np.save(tmp_path / "x.npy", x.numpy())
+    np.save(tmp_path / "x.npy", x.cpu().numpy())
     problem = (
         problems.SparsePCA(36, 2, mu, dtype=DOUBLE) if mu else problems.PCA(36, 2, dtype=DOUBLE)
     )
@@ -302,7 +315,7 @@ def test_data_frames_are_taken():
     targets = 2 * frame["age"] - frame["flag"] + 1.0
     for inputs in (frame, frame.convert_dtypes(), frame.astype("float32").set_index(frame["size"])):
         assert rsto.solve(problem := Regression(3, 1), (inputs, targets)).converged
-        np.testing.assert_allclose(problem.weight.detach()[0], [2, -1, 0], atol=1e-5)
+        np.testing.assert_allclose(problem.weight.detach()[0].cpu(), [2, -1, 0], atol=1e-5)
     with pytest.raises(TypeError, match="column 'town'"):
         rsto.solve(problems.PCA(4, 2), frame.assign(town="a"))
     with pytest.raises(ValueError, match="Sample 3 of the data holds NaN"):

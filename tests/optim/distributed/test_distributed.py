@@ -7,9 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.optim.distributed.checks.common import CHECKS
 
 
+@pytest.mark.cpu_only
 def test_every_check_passes_on_every_rank(tmp_path):
     with subprocess.Popen(
         [sys.executable, "-m", "tests.optim.distributed.checks", "."],

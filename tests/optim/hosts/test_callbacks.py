@@ -30,7 +30,8 @@ def trainer_of(folder, constrain=rsto.constrain_hidden, ours=True):
     torch.manual_seed(0)
     data = [{"input_ids": row, "labels": row} for row in torch.randint(30, (24, 8))]
     sizes = dict(max_steps=6, save_steps=3, per_device_train_batch_size=4, weight_decay=0.1)
-    arguments = hf.TrainingArguments(folder, report_to="tensorboard", use_cpu=True, **sizes)
+    place = dict(use_cpu=data[0]["labels"].is_cpu, dataloader_pin_memory=False)
+    arguments = hf.TrainingArguments(folder, report_to="tensorboard", **place, **sizes)
     chosen = (rsto.RiemannianMuon, {"total_steps": 6}) if ours else None
     callbacks = [rsto.callbacks.TrainerCallback(every=1)]
     options = dict(train_dataset=data, optimizer_cls_and_kwargs=chosen, callbacks=callbacks)
@@ -85,9 +86,10 @@ class Module(lightning.LightningModule):
     val_dataloader = train_dataloader
 
 
-def fit(epochs, *more):
+def fit(device, epochs, *more):
     arguments = [
         *("fit", f"--trainer.max_epochs={epochs}", "--trainer.enable_progress_bar=false"),
+        *(f"--trainer.accelerator={device.type}", "--trainer.devices=1"),
         "--trainer.callbacks+=rsto_torch.callbacks.LightningCallback",
         "--trainer.callbacks.every=1",
         *("--optimizer=rsto_torch.RiemannianMuon", "--optimizer.total_steps=12"),
@@ -98,12 +100,14 @@ def fit(epochs, *more):
         return LightningCLI(Module, args=arguments, seed_everything_default=0).model
 
 
-def test_lightning_builds_it_from_a_config_logs_and_resumes():
+def test_lightning_builds_it_from_a_config_logs_and_resumes(device):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*constrain")
-        fit(2)
+        fit(device, 2)
         (saved,) = Path("lightning_logs/version_0/checkpoints").iterdir()
-        assert_same(fit(4, f"--ckpt_path={saved}").state_dict(), fit(4).state_dict())
+        assert_same(
+            fit(device, 4, f"--ckpt_path={saved}").state_dict(), fit(device, 4).state_dict()
+        )
     assert set(read("lightning_logs/version_0")["manifold_distance/layers.0.weight"]) == {
         *range(1, 7)
     }
@@ -112,7 +116,7 @@ def test_lightning_builds_it_from_a_config_logs_and_resumes():
 @pytest.mark.parametrize(
     "averaging", [lambda: EMAWeightAveraging(decay=0.8), lambda: StochasticWeightAveraging(0.2, 1)]
 )
-def test_lightning_reprojects_averaged_weights(averaging):
+def test_lightning_reprojects_averaged_weights(averaging, device):
     class Trained(Module):
         def configure_optimizers(self):
             return rsto.RiemannianMuon(self.parameters(), 0.2)
@@ -120,7 +124,9 @@ def test_lightning_reprojects_averaged_weights(averaging):
     drifts = []
     for callbacks in ([], [rsto.callbacks.LightningCallback()]):
         options = dict(max_epochs=4, enable_progress_bar=False, callbacks=[*callbacks, averaging()])
-        (trainer := lightning.Trainer(**options)).fit(model := Trained())
+        (trainer := lightning.Trainer(accelerator=device.type, devices=1, **options)).fit(
+            model := Trained()
+        )
         saved = Module()
         saved.load_state_dict(
             torch.load(trainer.checkpoint_callback.best_model_path, weights_only=False)[

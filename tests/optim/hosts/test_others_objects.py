@@ -21,6 +21,7 @@ from rsto_torch.optim._replay.randomness import RandomState, accelerators
 from tests.optim.kit import ALL, Network, Run, assert_same, build
 
 
+@pytest.mark.cpu_only  # it runs in a subprocess
 def test_the_package_imports_and_steps_without_torchs_private_names():
     """They are hidden from this package alone, since torch needs some of them itself."""
     code = """
@@ -85,8 +86,8 @@ def test_weights_and_state_are_freed_at_once(name, options):
 
 
 @pytest.fixture
-def accelerator():
-    yield Accelerator(cpu=True, gradient_accumulation_steps=2)
+def accelerator(device):
+    yield Accelerator(cpu=device.type == "cpu", gradient_accumulation_steps=2)
     AcceleratorState._reset_state(True), GradientState._reset_state()
 
 

@@ -13,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import rsto_torch as rsto
+from tests.devices import CPU
 from tests.optim.kit import PAIRED, Run, assert_same, build, cnn, drift
 
 pytestmark = pytest.mark.filterwarnings("error:(Gradients that were|The closure)")
@@ -42,12 +43,15 @@ class Module(lightning.LightningModule):
 
 def fit(module, steps, batches=None, resume=None, **options):
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
-    trainer = lightning.Trainer(
-        max_steps=steps, accelerator="cpu", enable_model_summary=False, **quiet | options
-    )
+    device = next(module.parameters()).device
+    options = quiet | dict(accelerator=device.type, devices=1) | options
+    trainer = lightning.Trainer(max_steps=steps, enable_model_summary=False, **options)
     # With its own generator, the loader does not draw from the one that dropout uses.
     loader = DataLoader(batches or module.run.batches, None, generator=torch.Generator())
     trainer.fit(module, loader, ckpt_path=resume)
+    if device != CPU:  # Lightning ends by moving the weights and their state to the host
+        module.to(device)
+        module.run.optimizer.load_state_dict(module.run.optimizer.state_dict())
     return trainer
 
 
@@ -127,9 +131,9 @@ def test_a_training_step_that_returns_none_skips_its_batch(name):
     assert_same(run.state(), Run(name).train(4).state())
 
 
-def test_lightnings_mixed_precision():
+def test_lightnings_mixed_precision(device):
     def scaled():
-        return [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", 256.0))]
+        return [MixedPrecision("16-mixed", device.type, torch.amp.GradScaler(device.type, 256.0))]
 
     fit(Module(run := Run("RSVRG")), 6, precision="bf16-mixed")
     assert_same(run.state()["model"], Run("RSVRG").train(6).state()["model"], 2e-3)
@@ -144,6 +148,7 @@ def block(title):
     return re.search(f'```python title="{title}"\n(.*?)```', pages, re.S)[1]
 
 
+@pytest.mark.cpu_only  # the page's code names the CPU
 def test_the_documented_recipes_train():
     names = {}
     for code in [*re.findall("```python\n(.*?)```", PAGE, re.S), block("train_lightning.py")]:
@@ -152,17 +157,18 @@ def test_the_documented_recipes_train():
     assert names["full"]() < 0.35 and drift(names["model"]) < 1e-6
 
 
-def hugging_face(name=None, **arguments):
+def hugging_face(device, name=None, **arguments):
     """Run the documented script, with another optimizer if one is named."""
     names = {"torch": torch, "nn": nn, "rsto": rsto, "build": build}
     code = block("train_transformers.py").rpartition("trainer.train()")[0]
     code = code.replace("config))", "config), rsto.Stiefel())")
+    code = code.replace("use_cpu=True", f"use_cpu={device == CPU}")
     if name is not None:
         given = f"optimizers=(build({name!r}, model.parameters()), None),"
         code = re.sub("optimizer_cls_and_kwargs=.*", given, code)
     torch.manual_seed(0)
     exec(code, names)
-    model, tokens = names["model"], names["tokens"]
+    model, tokens = names["model"], names["tokens"].to(device)
     before = model(tokens, labels=tokens).loss
     names["trainer"].train(**arguments)
     assert model(tokens, labels=tokens).loss < before and drift(model) < 1e-6
@@ -170,14 +176,14 @@ def hugging_face(name=None, **arguments):
 
 
 @pytest.mark.parametrize("name", [None, "RiemannianMuon", "one_pass"])
-def test_hugging_faces_trainer_trains_and_resumes(name):
-    unbroken = hugging_face(name)
-    assert_same(hugging_face(name, resume_from_checkpoint="output/checkpoint-3"), unbroken)
+def test_hugging_faces_trainer_trains_and_resumes(name, device):
+    unbroken = hugging_face(device, name)
+    assert_same(hugging_face(device, name, resume_from_checkpoint="output/checkpoint-3"), unbroken)
 
 
-def test_hugging_faces_trainer_is_told_that_two_gradients_need_a_closure():
+def test_hugging_faces_trainer_is_told_that_two_gradients_need_a_closure(device):
     with pytest.raises(ValueError, match=r"(?s)needs a closure.*one_pass=True"):
-        hugging_face("RSRM")
+        hugging_face(device, "RSRM")
 
 
 class Finetuned(Module):

@@ -12,6 +12,7 @@ from torch import nn
 
 import rsto_torch as rsto
 from rsto_torch.optim._replay.randomness import RandomState, accelerators
+from tests.devices import random_state, set_random_state
 from tests.optim.kit import ALL, PAIRED, PERIOD, REFRESHING, SINGLE, Run, assert_same, build, cnn
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -153,16 +154,16 @@ def test_an_accelerators_generator_is_replayed(monkeypatch):
 
 
 @pytest.mark.parametrize("name", PAIRED)
-def test_dropout_and_batch_norm_act_as_in_one_call(name):
+def test_dropout_and_batch_norm_act_as_in_one_call(name, device):
     run = Run(name, cnn)
     for step in range(6):
-        twin, state = copy.deepcopy(run.model), torch.get_rng_state()
+        twin, state = copy.deepcopy(run.model), random_state(device)
         twin(run.batch[0])
-        after = torch.get_rng_state()
-        torch.set_rng_state(state)
+        after = random_state(device)
+        set_random_state(state, device)
         run.train(1)
         assert_same(list(run.model.buffers()), list(twin.buffers()))
-        assert torch.equal(torch.get_rng_state(), after)
+        assert_same(random_state(device), after)
         assert run.model[1].num_batches_tracked == step + 1
 
 

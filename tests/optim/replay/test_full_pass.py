@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, RandomSampler
 
 import rsto_torch as rsto
+from tests.devices import placed
 from tests.optim.kit import Network, assert_same, cnn, images
 
 DATA = torch.sin(torch.arange(44.0, dtype=torch.float64).square()).view(11, 4)
@@ -42,7 +43,7 @@ def whole(model):
         (lambda x: Pair(x, torch.zeros(50)), lambda batch: batch.x),
         (lambda x: {"name": "a", "step": torch.tensor(1), "x": [x]}, lambda batch: batch["x"][0]),
         (lambda x: Record("a", x), lambda batch: batch.x),
-        (lambda x: x.numpy(), torch.from_numpy),
+        (lambda x: x.cpu().numpy(), lambda batch: torch.tensor(batch)),
     ],
 )
 def test_unequal_batches_give_the_mean_over_samples(pack, unpack, known):
@@ -121,7 +122,8 @@ class Shuffler:
 
 
 def own(**options):
-    return DataLoader(DATA, 4, generator=torch.Generator().manual_seed(5), **options)
+    """Its data are on the host, since a forked worker cannot use a GPU."""
+    return DataLoader(DATA.cpu(), 4, generator=torch.Generator().manual_seed(5), **options)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +145,7 @@ def test_a_loop_over_the_same_loader_sees_what_it_would_alone(make):
 
     def loss_fn(batch):
         counted.append(len(batch))
-        return model(batch).square().mean()
+        return model(placed(batch)).square().mean()
 
     optimizer = rsto.RSVRG(
         model.parameters(), 0.1, period=2, full_closure=rsto.full_pass(loss_fn, loader)
@@ -152,7 +154,7 @@ def test_a_loop_over_the_same_loader_sees_what_it_would_alone(make):
     for _ in range(2):
         for batch in loader:
             seen.append(batch)
-            optimizer.step(lambda: model(batch).square().mean().backward())
+            optimizer.step(lambda: model(placed(batch)).square().mean().backward())
     assert_same(seen, expected)
     assert sum(counted) == 3 * len(DATA)
 
@@ -176,7 +178,7 @@ def test_a_seeded_sampler_of_subsets_draws_anew_at_each_refresh():
         ((x for x in DATA), "one-shot"),
         (iter([DATA]), "one-shot"),
         (DATA, "loader is a Tensor"),
-        (DATA.numpy(), "loader is a ndarray"),
+        (DATA.cpu().numpy(), "loader is a ndarray"),
         (torch.utils.data.TensorDataset(DATA), "loader is a TensorDataset"),
         (None, "loader is a NoneType"),
     ],

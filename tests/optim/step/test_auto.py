@@ -242,7 +242,7 @@ def relu_network(method, precision, **options):
         model, x = model.bfloat16(), x.bfloat16()
 
     def loss_fn(batch):
-        with torch.autocast("cpu", torch.bfloat16, enabled=precision == "autocast"):
+        with torch.autocast(x.device.type, torch.bfloat16, enabled=precision == "autocast"):
             return nn.functional.cross_entropy(model(batch[0]).float(), batch[1])
 
     batches = list(zip(x.split(40), y.split(40), strict=True))
@@ -274,7 +274,7 @@ def test_names_the_cause_when_it_cannot_measure(method):
     x, w, hidden = data(), start(), np.random.default_rng(0)
 
     def loss_fn(batch):
-        return pca(w)(batch * torch.from_numpy(hidden.random(batch.shape) < 0.5))
+        return pca(w)(batch * torch.tensor(hidden.random(batch.shape) < 0.5))
 
     optimizer = build(method, [w], loss_fn, x.split(40))
     with warnings.catch_warnings(record=True) as caught:

@@ -135,6 +135,7 @@ class Unguarded(TorchFunctionMode):
 
 
 @pytest.mark.parametrize(("name", "options"), costly_ones_slow(METHODS[:-1]), ids=str)
+@pytest.mark.cpu_only
 def test_a_step_reads_nothing_and_stays_on_a_fake_gpu(name, options):
     """Fake tensors have no values, so any read would raise."""
     models = mixed("cpu", "Prox" in name)

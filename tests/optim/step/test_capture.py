@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
+from tests.devices import matmul_backend
 from tests.marks import since
 from tests.optim.kit import REFRESHING, Network, Run, assert_same, drift
 from tests.optim.test_declarations import Shampoo
@@ -113,11 +114,14 @@ class TF32(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
         if name == "exact_product":  # look inside it too
+            keys = torch._C.DispatchKeySet(
+                getattr(torch._C.DispatchKey, args[0].device.type.upper())
+            )
             with self:
-                return function.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), *args)
+                return function.redispatch(keys, *args)
         if name.strip("_") in ("mm", "bmm", "baddbmm", "matmul"):
             self.products += 1
-            if torch.backends.mkldnn.matmul.fp32_precision == "tf32":
+            if matmul_backend(args[-1].device).fp32_precision == "tf32":
                 args = (*args[:-2], *(t.half().float() for t in args[-2:]))
         return function(*args, **(kwargs or {}))
 
@@ -125,10 +129,10 @@ class TF32(TorchDispatchMode):
 
 
 @pytest.fixture
-def tf32():
-    backend = torch.backends.mkldnn.matmul
+def tf32(device):
+    backend = matmul_backend(device)
     before, backend.fp32_precision = backend.fp32_precision, "tf32"
-    yield
+    yield backend
     backend.fp32_precision = before
 
 
@@ -152,7 +156,7 @@ def test_a_compiled_step_switches_tf32_off(tf32):
         steps[0](), steps[1]()
     assert emulated.products > 30 and drift(models[0]) < 1e-6
     assert_same(models[0].weight, models[1].weight, 1e-6)
-    assert torch.backends.mkldnn.matmul.fp32_precision == "tf32"
+    assert tf32.fp32_precision == "tf32"
 
 
 @pytest.mark.parametrize(

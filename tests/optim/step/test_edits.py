@@ -6,6 +6,7 @@ from torch import nn
 
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
+from tests.devices import placed
 from tests.optim.kit import ALL, PAIRED, Run, assert_same, build, drift
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -127,7 +128,7 @@ def test_what_a_forward_pass_does_to_a_weight_is_kept_as_in_torch(name, way):
 
 def curved(kind):
     if kind == "Lorentz":
-        manifold = geoopt.Lorentz(learnable=True)
+        manifold = placed(geoopt.Lorentz(learnable=True))
         return manifold, manifold.projx(torch.randn(2, 4, 3)).detach()
     manifold = geoopt.PoincareBall(learnable=True)
     return manifold, 0.995 * nn.functional.normalize(torch.randn(2, 4, 3), dim=-1)
@@ -163,7 +164,7 @@ def test_points_stay_valid_as_the_curvature_moves(name, kind, together):
 
 
 def test_a_curvature_on_which_the_points_cannot_lie_fails_the_step():
-    manifold = geoopt.Lorentz(learnable=True)
+    manifold = placed(geoopt.Lorentz(learnable=True))
     point = geoopt.ManifoldParameter(torch.tensor([1.0, 0.0]), manifold=manifold)
     manifold.k.grad = torch.tensor(2.0)
     with pytest.raises(FloatingPointError):

@@ -5,6 +5,7 @@ import functools
 import io
 import pickle
 import random
+import sys
 import warnings
 
 import pytest
@@ -124,7 +125,9 @@ class Side:
         state, _ = self.moments()
         in_place = self.dice.random() < 0.5
         if self.adam and "step" in state:
-            state.update(step=state["step"].fill_(5) if in_place else torch.tensor(2.0))
+            state.update(
+                step=state["step"].fill_(5) if in_place else torch.tensor(2.0, device="cpu")
+            )
 
     def do_add_entry(self):
         state, keys = self.moments()
@@ -183,7 +186,10 @@ def assert_alike(ours, theirs, history=()):
 
 
 @pytest.mark.parametrize(("cls", "fused", "seed"), half_slow(OURS, [None, False], range(25)))
-def test_the_same_random_things_done_to_both(cls, fused, seed):
+def test_the_same_random_things_done_to_both(cls, fused, seed, monkeypatch):
+    # On a GPU torch would step all parameters at once, which has no defined result for tied ones.
+    module = sys.modules["torch.optim.optimizer"]
+    monkeypatch.setattr(module, "_get_foreach_kernels_supported_devices", list)
     builds = functools.partial(OURS[cls], fused=fused), cls
     ours, theirs = (Side(build, cls is not torch.optim.SGD, seed) for build in builds)
     actions = [name for name in dir(Side) if name.startswith("do_")]

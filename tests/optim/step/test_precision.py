@@ -8,11 +8,11 @@ from tests.optim.kit import ALL, PAIRED, SINGLE, Run, assert_same, build, drift
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_autocast_around_the_whole_loop_equals_autocast_around_the_forward_pass(name):
+def test_autocast_around_the_whole_loop_equals_autocast_around_the_forward_pass(name, device):
     outer, inner = Run(name), Run(name)
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast(device.type, torch.bfloat16):
         outer.train(6)
-    inner.model.forward = torch.autocast("cpu", torch.bfloat16)(inner.model.forward)
+    inner.model.forward = torch.autocast(device.type, torch.bfloat16)(inner.model.forward)
     assert_same(outer.state(), inner.train(6).state())
     assert not torch.equal(outer.model.head.bias, Run(name).train(6).model.head.bias)
     assert drift(outer.model) < 1e-6
@@ -49,9 +49,9 @@ def scaled_step(run, scaler, overflow=False):
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_a_scaler_inside_the_closure_gives_the_unscaled_steps(name):
+def test_a_scaler_inside_the_closure_gives_the_unscaled_steps(name, device):
     run = Run(name, on_nonfinite="skip")
-    scaler = torch.amp.GradScaler("cpu", growth_interval=3)  # it grows between two calls, too
+    scaler = torch.amp.GradScaler(device.type, growth_interval=3)  # it grows between two calls, too
     for step in range(8):
         scale = scaler.get_scale()
         scaled_step(run, scaler, overflow=step in (2, 5))
@@ -62,8 +62,8 @@ def test_a_scaler_inside_the_closure_gives_the_unscaled_steps(name):
 
 @pytest.mark.parametrize("name", SINGLE)
 @pytest.mark.parametrize("arguments", [(), (None,)])  # the second is Accelerate's call
-def test_scaler_step_works_without_a_closure(name, arguments):
-    run, scaler = Run(name), torch.amp.GradScaler("cpu")
+def test_scaler_step_works_without_a_closure(name, arguments, device):
+    run, scaler = Run(name), torch.amp.GradScaler(device.type)
     for step in range(6):
         run.optimizer.zero_grad()
         scaler.scale(run.loss(run.batch) * (1e38 if step == 2 else 1)).backward()
@@ -73,8 +73,8 @@ def test_scaler_step_works_without_a_closure(name, arguments):
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_scaler_step_with_a_closure_shows_the_supported_way(name):
-    run, scaler = Run(name), torch.amp.GradScaler("cpu")
+def test_scaler_step_with_a_closure_shows_the_supported_way(name, device):
+    run, scaler = Run(name), torch.amp.GradScaler(device.type)
     before = run.state()
     scaler.scale(run.loss(run.batch)).backward()
     for arguments in [(run.closure,), ()][: 1 + (name in PAIRED)]:

@@ -9,6 +9,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import rsto_torch as rsto
+from tests.devices import random_state, set_random_state
 from tests.optim.kit import ALL, PAIRED, Run, assert_same, build, cnn, drift, through_a_file
 
 STEPS = 11
@@ -46,12 +47,12 @@ def test_resuming_again_and_again_changes_nothing(name, options):
 
 
 @pytest.mark.parametrize("name", PAIRED)
-def test_a_cnn_with_dropout_resumes_in_mid_period(name):
+def test_a_cnn_with_dropout_resumes_in_mid_period(name, device):
     run = Run(name, cnn).train(6)
-    saved = through_a_file({**run.state(), "random": torch.get_rng_state()})
+    saved = through_a_file({**run.state(), "random": random_state(device)})
     expected = run.train(5).state()
     resumed = Run(name, cnn, seed=1).load(saved)
-    torch.set_rng_state(saved["random"])
+    set_random_state(saved["random"], device)
     assert_same(resumed.train(5).state(), expected)
 
 

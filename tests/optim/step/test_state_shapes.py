@@ -55,8 +55,8 @@ def test_resampling_clears_the_moments_of_dead_columns_alone(shape, capturable):
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("way", ["load", "distributed checkpoint", "by hand", "pickle"])
-def test_the_statistics_of_version_2_go_on_to_their_stored_outcome(name, way, tmp_path):
-    weights, plain, portable, expected = torch.load(FILE, weights_only=True)[name]
+def test_the_statistics_of_version_2_go_on_to_their_stored_outcome(name, way, tmp_path, device):
+    weights, plain, portable, expected = torch.load(FILE, device, weights_only=True)[name]
     model, optimizer = start(name)
     model.load_state_dict({str(index): weight for index, weight in enumerate(weights)})
     if way == "load":

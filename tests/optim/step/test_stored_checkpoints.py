@@ -26,15 +26,15 @@ def test_a_stored_checkpoint_goes_on_to_its_stored_outcome(path):
     saved = torch.load(path, weights_only=True)
     run = start(path.stem, seed=1).load(saved).train(FURTHER)
     # Another processor may round a bfloat16 gradient the other way.
-    assert_same(outcome(run), saved["expected"], 2e-3 if path.stem == "bfloat16" else 2e-5)
+    assert_same(outcome(run).cpu(), saved["expected"], 2e-3 if path.stem == "bfloat16" else 2e-5)
 
 
 @pytest.mark.parametrize(
     "folder", sorted(make_pickles.FOLDER.iterdir()), ids=lambda path: path.name
 )
-def test_a_pickled_run_goes_on_to_its_stored_outcome_and_builds_its_twin(folder):
-    runs = torch.load(folder / "runs.pt", weights_only=False)
-    expected = torch.load(folder / "expected.pt")
+def test_a_pickled_run_goes_on_to_its_stored_outcome_and_builds_its_twin(folder, device):
+    runs = torch.load(folder / "runs.pt", weights_only=False, map_location=device)
+    expected = torch.load(folder / "expected.pt", map_location=device)
     assert runs.keys() == make_pickles.CASES.keys()
     for case, (model, optimizer) in runs.items():
         assert optimizer.steps == 6 and optimizer.closure_calls >= 6
