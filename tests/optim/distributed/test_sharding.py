@@ -1,11 +1,13 @@
 """What a CPU can show of collectives on other devices."""
 
+import pytest
 import torch
 import torch.distributed as dist
 
 from rsto_torch._shards.collectives import summed
 
 
+@pytest.mark.cpu_only
 def test_an_offloaded_tensor_is_reduced_on_the_device_of_its_group(monkeypatch):
     class Moved(torch.Tensor):
         def to(self, device):
