@@ -37,6 +37,12 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tests' tensors are, such as cuda")
 
 
+def pytest_configure(config):
+    """By default cuDNN convolves in TF32 and sums in any order, but tests compare bit for bit."""
+    if config.getoption("--device") != "cpu":
+        torch.backends.cudnn.allow_tf32, torch.backends.cudnn.deterministic = False, True
+
+
 def chosen_device(node):
     """With its index, as a tensor reports it, so that the two compare equal."""
     name = node.config.getoption("--device")

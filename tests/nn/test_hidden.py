@@ -64,7 +64,8 @@ MODELS = {
 def test_it_takes_the_hidden_matrices_and_they_train(name, manifold):
     torch.manual_seed(0)
     make, inputs, plain = MODELS[name]
-    before = copy.deepcopy((model := placed(make()).eval()).state_dict())
+    model = placed(make()).train(name == "lstm")  # cuDNN's has no backward pass in eval mode
+    before = copy.deepcopy(model.state_dict())
     assert rsto.constrain_hidden(model, manifold) is model
     matrices = [key for key, p in model.named_parameters() if p.ndim > 1]
     assert list(rsto.constraints(model)) == [k for k in matrices if not any(w in k for w in plain)]
