@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from rsto_torch.kernels.jobs import Job, Kernel, Muon
+from rsto_torch.kernels.jobs import Job, Kernel, Muon, is_capturing
 from rsto_torch.kernels.reference import reference_of
 from rsto_torch.kernels.reference.fused import Fused
 from rsto_torch.kernels.trial import fault_of
@@ -59,7 +59,7 @@ def _twin(job: Job, strict: bool) -> Kernel | None:
         return None
     if (variant := twin.variant) in _FAULTS:
         fault = _FAULTS[variant]
-    elif job.device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+    elif is_capturing(job.device):
         return None  # the comparison would read from the device
     else:
         fault = fault_of(type(twin), job, twin.aligned)

@@ -19,6 +19,11 @@ WORTH_TRUSTING = 2**16
 Write = Callable[[Any], None]
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded, so that nothing runs until it is replayed."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 class Muon(NamedTuple):
     """One-pass recursive momentum, and its polar factor.
 

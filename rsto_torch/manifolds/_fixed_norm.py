@@ -13,6 +13,7 @@ from rsto_torch.manifolds._split import WHOLE, Split
 
 # Entries of a product that fit in a CPU's cache.
 _BLOCK = 2**18
+_LEAST_BY_ROWS, _LONGEST = 2**14, 2**15  # entries: in all, and in a row
 
 
 class Slices(NamedTuple):
@@ -26,10 +27,12 @@ class Slices(NamedTuple):
 
 
 def slice_dots(first: Tensor, second: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """The real inner product of each pair of slices.
-
-    ``vector_norm`` would be slower across rows, and loses digits on long slices.
-    """
+    """The real inner product of each pair of slices."""
+    large = first is second and first.numel() >= _LEAST_BY_ROWS and not first.requires_grad
+    if large and first.ndim - 1 in axes and first.stride(-1) == 1 and first.shape[-1] <= _LONGEST:
+        # A norm needs no temporary. But it is slow across rows, and loses digits on long ones.
+        squares = torch.linalg.vector_norm(first, dim=-1, keepdim=True).square_()
+        return squares.sum(axes, keepdim=True) if len(axes) > 1 else squares
     if first.numel() <= 4 * _BLOCK or not first.is_cpu:
         return real_product(first, second).sum(axes, keepdim=True)
     # By blocks, the product is never written to main memory.
@@ -66,6 +69,9 @@ class FixedNormSpace(Space):
 
     def along(self, vector: Tensor) -> Tensor:
         return self._dots(self.point, vector)
+
+    def squared_norms(self) -> Tensor:
+        return torch.as_tensor(self._squared_radius)
 
     def sized_sides(self) -> tuple[int, ...]:
         if self.options.matrix:

@@ -205,6 +205,10 @@ class Space:
         """Where a size can be learnt, the product of each slice or matrix with a vector's."""
         raise NotImplementedError
 
+    def squared_norms(self) -> Tensor:
+        """Where a size can be learnt, that of each slice or matrix."""
+        return self.along(self.point)
+
     def sized_sides(self) -> tuple[int, ...]:
         """Where the norm is fixed, the rows and columns of each whole slice or matrix."""
         raise NotImplementedError

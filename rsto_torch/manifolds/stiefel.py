@@ -74,20 +74,20 @@ class StiefelSpace(MatrixSpace):
         """The spaces of bfloat16 vectors, at the points rounded to that."""
         return type(self)(self.point.bfloat16(), self.options)
 
-    def _rough(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        """The tangent part by products in bfloat16, and the coordinates of the normal part."""
+    def _rough(self, vector: Tensor) -> tuple[Tensor, Tensor, float]:
+        """The tangent part by products in bfloat16, and the `normal_part`."""
         small, factor = self.rounded.normal_part(vector.bfloat16())
-        return torch.sub(vector, times(self.rounded.point, small), alpha=factor), small * factor
+        return torch.sub(vector, times(self.rounded.point, small), alpha=factor), small, factor
 
     def rough_tangent(self, vector: Tensor) -> Tensor | None:
         """The tangent part by products in bfloat16, unless they cannot resolve it. It reads.
 
         Their error is a share of the normal part, beside which the tangent part may vanish.
         """
-        tangent, small = self._rough(vector)
+        tangent, small, factor = self._rough(vector)
         normal = torch.linalg.vector_norm(small, dim=(1, 2), dtype=torch.float32)
         left = torch.linalg.vector_norm(tangent, dim=(1, 2))
-        return None if any((normal > MOSTLY_NORMAL * left).tolist()) else tangent
+        return None if any((normal > MOSTLY_NORMAL / factor * left).tolist()) else tangent
 
     def _tangent_part(self, vector: Tensor, reuse: bool) -> Tensor:
         if self.mixed and type(vector) is Tensor and vector.is_cpu and not self.split.divided:

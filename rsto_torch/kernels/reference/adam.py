@@ -58,9 +58,9 @@ class PlainAdam(Kernel):
             number = 1 + (job.counts if isinstance(job.counts, int) else job.counts[index])
             direction, new = _moments(method, old, gradient, gradient.square(), number)
             end = point * (1 - job.lr * method.decay * method.decoupled) - job.lr * direction
-            for targets in filter(None, (job.weights, job.masters)):
-                changes.append(([targets[index].detach()], point[None], end[None]))
-            changes += [([a], a[None], b[None]) for a, b in zip(old, new, strict=True)]
+            targets = [job.weights[index].detach(), *job.masters[index : index + 1]]
+            changes.append(Change(targets, point[None], end[None]))
+            changes += [Change([a], a[None], b[None]) for a, b in zip(old, new, strict=True)]
         return writer(changes)
 
 
@@ -101,4 +101,6 @@ class SphereAdam(Kernel):
         end = point - job.lr * direction
         wanted = job.matrices.size**2 if isinstance(job.matrices.size, float) else self._squares
         end *= (wanted / stacks.dots(end, end)).sqrt()
-        return writer([*stacks.moved(batch, point, end), *zip(stacks.state, old, new, strict=True)])
+        return writer(
+            [Change(stacks.targets(batch), point, end), *map(Change, stacks.state, old, new)]
+        )

@@ -11,12 +11,12 @@ from rsto_torch.kernels.jobs import LARGEST_OPTION, LARGEST_SQUARES, Job, Kernel
 from rsto_torch.kernels.reference.lists import size_error
 from rsto_torch.kernels.reference.polar import LONGEST, MARGIN, fade, polar
 from rsto_torch.kernels.reference.sizes import Sums, size_step
-from rsto_torch.kernels.reference.stacks import Stacks, stack, writer
+from rsto_torch.kernels.reference.stacks import Change, Stacks, stack, writer
 from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, polish
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.manifolds._validate import SLACK
 from rsto_torch.manifolds.grassmann import GrassmannSpace
-from rsto_torch.manifolds.stiefel import StiefelSpace, probe
+from rsto_torch.manifolds.stiefel import MOSTLY_NORMAL, StiefelSpace, probe
 
 #: Below this squared norm, the squares of an estimate may have underflowed.
 SHORTEST = 1e-30
@@ -25,7 +25,7 @@ RESOLUTION = 2e-5
 #: The longest step on orthonormal matrices that three rounds of `polish` can take.
 LONGEST_TURN = 0.6
 _BYTES = 36  # that a batch holds for each of its entries
-_CACHED = 2**16  # entries in a batch on a CPU, where gathering more would cost more than it saves
+_CACHED = 2**17  # entries in a batch on a CPU, where gathering more would cost more than it saves
 
 
 def rounds(lr: float | Tensor) -> int:
@@ -39,7 +39,7 @@ class _Estimate(NamedTuple):
     vector: Tensor
     squares: Tensor  # of each slice
     shares: Tensor  # of its move that each slice takes
-    residual: Tensor
+    residual: tuple[Tensor, Tensor]  # an estimate, and the gradient that it is to lose a share of
 
 
 def _part(values: Any, batch: range) -> Any:
@@ -55,6 +55,9 @@ class _Muon(Kernel):
         assert isinstance(job.method, Muon) and job.matrices is not None
         self._method, self._matrices, self._half = job.method, job.matrices, half
         self._sign = -1 if job.method.maximize else 1
+        # A CPU can look at no cost whether a gradient's normal part is small. Then it projects only
+        # the estimate. The next step removes what the residual keeps of that part.
+        self._looks = half is torch.bfloat16 and not job.captured
 
     def batches(self) -> Sequence[range]:
         entries = _CACHED if self.job.device.type == "cpu" else self.job.room // _BYTES
@@ -72,16 +75,29 @@ class _Muon(Kernel):
         found, errors = [], []
         for batch in self.batches():
             point, gradient = stacks.points(batch), stack(_part(stacks.gradients, batch))
-            pairs = (point, point), (point, gradient), (gradient, gradient)
-            found.append([stacks.dots(*pair) for pair in pairs])
+            found.append(self._sums_of(point, gradient))
             errors += self._faults(point, found[-1][0])
-        self._sums = Sums(*map(torch.cat, zip(*found, strict=True)))
-        errors += [stacks.range_error(self._sums.weight), self._sums.gradient / LARGEST_SQUARES]
+        self._sums = Sums(*map(torch.cat, zip(*found, strict=True))) if found[1:] else found[0]
+        errors.append(self._sums.gradient / LARGEST_SQUARES)
+        if not self._is_unit:
+            errors.append(stacks.range_error(self._sums.weight))
         if not job.trusts_state:
             errors.append(size_error(job.state[0], on_host=not job.captured))
         if isinstance(job.lr, Tensor):
             errors.append(job.lr / LARGEST_OPTION)
         return errors + self._learn() if self._matrices.learns else errors
+
+    @property
+    def _is_unit(self) -> bool:
+        """Whether `_faults` tells all, and no sum of the weights is needed."""
+        return self._matrices.orthonormal and isinstance(self._matrices.size, float)
+
+    def _sums_of(self, point: Tensor, gradient: Tensor) -> Sums:
+        dots = self._stacks.dots
+        squares = dots(gradient, gradient)
+        if self._is_unit:
+            return Sums(squares, squares, squares)
+        return Sums(dots(point, point), dots(point, gradient), squares)
 
     def _learn(self) -> list[Tensor]:
         """Step the sizes of all matrices at once. Returns the errors of their state."""
@@ -106,13 +122,13 @@ class _Muon(Kernel):
         total = squares if self._matrices.whole else squares.sum((1, 2), keepdim=True)
         scales = total.clamp_min(SHORTEST).rsqrt_().div_(MARGIN)
         vector = torch.mul(vector, scales, out=torch.empty_like(vector, dtype=self._half))
-        end = self._end(batch, point, polar(vector), shares)
-        targets = _part(stacks.state[0], batch)
-        old = stack(targets) if self.job.captured else residual
-        changes = [*stacks.moved(batch, point, end), (targets, old, residual)]
+        end, targets = self._end(batch, point, polar(vector), shares), _part(stacks.state[0], batch)
+        old = stack(targets) if self.job.captured else point  # only then is there a use for it
+        changes = [Change(targets, old, *residual, -self._sign * self._method.correction)]
+        changes.append(Change(stacks.targets(batch), point, *end))
         if self._matrices.learns:
             sizes = zip(stacks.state[1:], self._sizes, self._new_sizes, strict=True)
-            changes += [tuple(_part(each, batch) for each in change) for change in sizes]
+            changes += [Change(*(_part(each, batch) for each in change)) for change in sizes]
         return writer(changes)
 
     def _blend(self, batch: range, gradient: Tensor) -> Tensor:
@@ -121,10 +137,10 @@ class _Muon(Kernel):
         weight = self._sign * (1 - memory * (1 - self._method.correction))
         if isinstance(memory, Tensor):
             return (residual * memory).addcmul_(gradient, weight)
-        return (residual * memory).add_(gradient, alpha=weight)
-
-    def _residual(self, estimate: Tensor, gradient: Tensor) -> Tensor:
-        return torch.sub(estimate, gradient, alpha=self._sign * self._method.correction)
+        first, second = residual.reshape(1, -1), gradient.reshape(-1)  # in one pass
+        return torch.addr(first, second.new_full((1,), weight), second, beta=memory).view_as(
+            gradient
+        )
 
     def _faults(self, point: Tensor, squares: Tensor) -> list[Tensor]:
         """Errors that are below 1 unless a matrix is off its manifold in more than its norm."""
@@ -133,8 +149,8 @@ class _Muon(Kernel):
     def _estimate(self, batch: range, point: Tensor) -> _Estimate:
         raise NotImplementedError
 
-    def _end(self, batch: range, point: Tensor, factor: Tensor, shares: Tensor) -> Tensor:
-        """The new points, after a move against these polar factors."""
+    def _end(self, batch: range, point: Tensor, factor: Tensor, shares: Tensor) -> Any:
+        """Two terms of the new points, after a move against these polar factors."""
         raise NotImplementedError
 
 
@@ -144,12 +160,16 @@ class SphereMuon(_Muon):
     def _estimate(self, batch: range, point: Tensor) -> _Estimate:
         dots, gradient = self._stacks.dots, stack(_part(self._stacks.gradients, batch))
         weight, slope, whole = (_part(each, batch) for each in self._sums)
+        normal = (slope / weight).mul_(slope)
         if self._matrices.learns:  # the normal parts stay: see `FixedNormSpace`
             vector, tangent = self._blend(batch, gradient), whole
-            kept = (slope / weight).mul_(slope) <= (1 - RESOLUTION) * whole
+            kept = normal <= (1 - RESOLUTION) * whole
         else:
-            gradient = torch.addcmul(gradient, point, slope / weight, value=-1)
-            vector, tangent = self._blend(batch, gradient), dots(gradient, gradient)
+            tangent = whole - normal
+            if not self._looks or any((normal > MOSTLY_NORMAL**2 * tangent).flatten().tolist()):
+                gradient = torch.addcmul(gradient, point, slope / weight, value=-1)
+                tangent = dots(gradient, gradient)
+            vector = self._blend(batch, gradient)
             vector.addcmul_(point, dots(point, vector).div_(weight), value=-1)
             kept = tangent >= self.job.noise**2 * whole
         squares = dots(vector, vector)
@@ -158,9 +178,9 @@ class SphereMuon(_Muon):
         else:
             shares = fade(tangent, squares, self._method.eps)
         shares = shares * kept
-        return _Estimate(vector, squares, shares, self._residual(vector, gradient))
+        return _Estimate(vector, squares, shares, (vector, gradient))
 
-    def _end(self, batch: range, point: Tensor, factor: Tensor, shares: Tensor) -> Tensor:
+    def _end(self, batch: range, point: Tensor, factor: Tensor, shares: Tensor) -> Any:
         dots, weight, size = self._stacks.dots, _part(self._sums.weight, batch), self._matrices.size
         factor = factor.float()
         radial, whole = dots(point, factor).div_(weight), dots(factor, factor)
@@ -177,7 +197,7 @@ class SphereMuon(_Muon):
             change.addcmul_(change, growth).add_(growth)
         along = (weight.sqrt() / usual.sqrt_()).mul_(angles).mul_(change + 1)
         factor.mul_(-along).addcmul_(point, change.addcmul_(along, radial))
-        return factor.add_(point)
+        return factor, point
 
 
 class OrthonormalMuon(_Muon):
@@ -205,9 +225,7 @@ class OrthonormalMuon(_Muon):
         space = Geometry(kind).at(self._unit(point, _part(self._sums.weight, batch)))
         assert isinstance(space, StiefelSpace)
         self._space, whole, vector = space, _part(self._sums.gradient, batch), None
-        if self._half is torch.bfloat16 and not self.job.captured:
-            # One projection will do while the normal part is small. The next removes what the
-            # residual keeps of the gradient's.
+        if self._looks:
             vector = space.rough_tangent(self._tall(self._blend(batch, gradient)))
         if vector is not None:
             kept = vector = self._like(vector)
@@ -218,20 +236,23 @@ class OrthonormalMuon(_Muon):
             vector = self._like(space.project(self._tall(kept)))
         squares = dots(vector, vector)
         shares = fade(tangent, squares, self._method.eps).mul_(tangent >= self.job.noise**2 * whole)
-        return _Estimate(vector, squares, shares, self._residual(kept, gradient))
+        return _Estimate(vector, squares, shares, (kept, gradient))
 
-    def _end(self, batch: range, point: Tensor, factor: Tensor, shares: Tensor) -> Tensor:
+    def _end(self, batch: range, point: Tensor, factor: Tensor, shares: Tensor) -> Any:
         space, lr, weight = self._space, self.job.lr, _part(self._sums.weight, batch)
         del self._space
         factor = space.rounded.project(self._tall(factor).bfloat16())
         angles = (shares * lr).clamp_max_(LONGEST_TURN)
         end = torch.addcmul(space.point, factor, angles, value=-1)
         del space, factor
-        for _ in range(rounds(lr)):
+        for _ in range(rounds(lr) - 1):
             end.add_(polish(end, 0)[0])
-        end, size = self._like(end), self._matrices.size
+        end, change, size = self._like(end), self._like(polish(end, 0)[0]), self._matrices.size
+        if size == 1:
+            return end, change
+        end.add_(change)
         if isinstance(size, float):
-            return end if size == 1 else end.mul_(size)
+            return end.mul_(size), None
         # Nothing remembers the scale, so any bias in the retraction's rounding would add up.
         scales = (weight / self._stacks.dots(end, end)).sqrt_()
-        return end.mul_(scales * (1 + _part(self._growth, batch)) if size else scales)
+        return end.mul_(scales * (1 + _part(self._growth, batch)) if size else scales), None

@@ -97,4 +97,4 @@ def fade(gradient: Tensor, estimate: Tensor, eps: float) -> Tensor:
     weight that gets no gradient would go on turning for ever, along a momentum that only decays.
     """
     enough = (estimate / STALE**2).clamp_min_(eps**2)
-    return torch.where(gradient < enough, gradient / enough, 1)
+    return (gradient / enough).nan_to_num_(1).clamp_max_(1)  # both may have overflowed, or vanished

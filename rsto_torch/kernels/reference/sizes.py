@@ -49,12 +49,11 @@ def size_step(
         count: The number of this step, from 1.
         angle: The step of the direction.
     """
-    (first, second), entries = DECAYS, sides[0] * sides[1]
-    norm, gains = sums.weight.sqrt(), sums.weight / min(sides)
-    steepest = sums.gradient.sqrt().mul_(norm)
-    active = sums.gradient > EPS**2
-    reach = norm.reciprocal().clamp_min_(1)
-    slope = sums.slope * (active & (sums.slope.abs() > steepest * (FLAT / entries**0.5))) * reach
+    (first, second), entries, rank = DECAYS, sides[0] * sides[1], min(sides)
+    inverse, length = sums.weight.rsqrt(), sums.gradient.sqrt()
+    reach, active, steepest = inverse.clamp_min(1), length > EPS, length / inverse
+    counts = (sums.slope.abs() > steepest * (FLAT / entries**0.5)).logical_and_(active)
+    slope = (sums.slope * reach).mul_(counts)
     # Beyond this a square might overflow, and a bounded move must not fail.
     squares = slope.square().clamp_max_(1e36)
     if state:
@@ -62,12 +61,15 @@ def size_step(
     else:
         mean, squares = slope * (1 - first), squares * (1 - second)
     usual = (squares / (1 - second**count)).sqrt_().add_(EPS)
-    free = (usual / steepest.clamp_min_(EPS**2)).clamp_max_(1).mul_(gains.rsqrt()).mul_(FREE_STEP)
-    rate = free.add_((LARGE / gains).clamp_max_(1).square_(), alpha=SHARE).clamp_max_(SHARE)
+    smallness = inverse.square()  # times the rank, it is 1 over the mean squared singular value
+    middling = (smallness * (LARGE * rank)).clamp_max_(1)
+    rate = (usual / steepest).clamp_max_(1).mul_(inverse).mul_(FREE_STEP * rank**0.5)
+    rate.addcmul_(middling, middling, value=SHARE).clamp_max_(SHARE)
     change = (mean / usual).mul_(rate).mul_(active) * (-angle / (1 - first**count))
-    growth = (FREE_STEP**2 * angle / gains).clamp_max_(FASTEST_GROWTH).mul_(slope < 0)
-    share = growth.mul_(angle).add_(change).clamp_(-1, 1).expm1_().addcmul_(change, reach - 1)
-    least = (EPS / norm).clamp_(LEAST_SHARE, 1).sub_(1)
+    growth = (smallness * (FREE_STEP**2 * rank * angle)).clamp_max_(FASTEST_GROWTH).mul_(slope < 0)
+    share = growth.mul_(angle).add_(change).clamp_(-1, 1).expm1_()
+    share.addcmul_(change, reach).sub_(change)
+    least = inverse.mul_(EPS).clamp_(LEAST_SHARE, 1).sub_(1)
     if entries > 1:
         return share.maximum(least), [mean, squares]
     # A single entry cannot turn, so it goes through zero. Its slope then has the other sign.

@@ -1,7 +1,7 @@
 """Read runs of a job's matrices as float32 stacks, and write new ones back."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,8 +10,20 @@ from rsto_torch.kernels.jobs import Job, Write
 from rsto_torch.kernels.reference.lists import copy_each
 from rsto_torch.manifolds._fixed_norm import slice_dots
 
-#: The matrices to write to, the stack that they held, and the new one.
-Change = tuple[list[Tensor], Tensor, Tensor]
+
+class Change(NamedTuple):
+    """New values for some matrices: a temporary stack, plus ``alpha`` times any ``term``.
+
+    Attributes:
+        targets: The matrices. Those of a weight may be followed by its masters.
+        old: What they hold, which a bad verdict writes again.
+    """
+
+    targets: list[Tensor]
+    old: Tensor
+    new: Tensor
+    term: Tensor | None = None
+    alpha: float = 1
 
 
 def _in_memory_order(tensor: Tensor) -> Tensor:
@@ -27,13 +39,18 @@ def stack(matrices: list[Tensor]) -> Tensor:
 
 
 def writer(changes: list[Change]) -> Write:
-    """Prepare to write the new stacks, which are temporaries."""
+    """Prepare to write these."""
 
     def write(good: Any) -> None:
-        for targets, old, new in changes:
+        for targets, old, new, term, alpha in changes:
+            if term is not None and good is True and len(targets) == 1:  # this saves a pass
+                torch.add(new[0], term[0], alpha=alpha, out=targets[0])
+                continue
+            if term is not None:
+                new.add_(term, alpha=alpha)
             if good is not True:
                 torch.where(good, new, old, out=new)
-            copy_each(targets, new.unbind())
+            copy_each(targets, new.unbind() * (len(targets) // len(new)))
 
     return write
 
@@ -74,19 +91,14 @@ class Stacks:
         masters = stack(self.masters[batch.start : batch.stop])
         return torch.where(masters.to(self.weights[0].dtype) == weights, masters, weights)
 
-    def moved(self, batch: range, old: Tensor, new: Tensor) -> list[Change]:
-        """The changes of the weights and of their masters."""
-        lists = filter(None, (self.weights, self.masters))
-        return [(targets[batch.start : batch.stop], old, new) for targets in lists]
+    def targets(self, batch: range) -> list[Tensor]:
+        """The weights, and then any masters."""
+        return self.weights[batch.start : batch.stop] + self.masters[batch.start : batch.stop]
 
     def dots(self, first: Tensor, second: Tensor) -> Tensor:
         """The inner product of each pair of slices, with no temporary if that can be had."""
-        whole = self._matrices.whole
-        if first is second and 2 in self._matrices.axes:
-            # By rows, since a norm loses digits on a long vector.
-            squares = torch.linalg.vector_norm(first, dim=2, keepdim=True).square_()
-            return squares.sum(1, keepdim=True) if whole else squares
-        if whole and len(first) == 1 and first.is_contiguous() and second.is_contiguous():
+        flat = self._matrices.whole and len(first) == 1 and first is not second
+        if flat and first.is_contiguous() and second.is_contiguous():
             return torch.dot(first.view(-1), second.view(-1)).view(1, 1, 1)
         return slice_dots(first, second, self._matrices.axes)
 

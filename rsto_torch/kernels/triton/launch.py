@@ -14,7 +14,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from rsto_torch.kernels.jobs import Job, Kernel
+from rsto_torch.kernels.jobs import Job, Kernel, is_capturing
 
 #: The rows of a table. Gradients have their own, since their addresses may change in every step.
 #: Its ``width`` is the number of parameters.
@@ -35,8 +35,7 @@ def launch(kernel: Any, programs: int, /, *arguments: Any, **named: Any) -> None
 
 def table_of(numbers: tuple[int, ...], device: torch.device) -> Tensor:
     """These on the device. Nothing may write to the result."""
-    key = device, numbers
-    capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+    key, capturing = (device, numbers), is_capturing(device)
     if (table := _TABLES.get(key)) is not None:
         _TABLES.move_to_end(key)
         return _CAPTURED.setdefault(key, table) if capturing else table

@@ -16,7 +16,7 @@ def growth(
 ) -> tuple[Tensor, State]:
     """The share by which each new point is to grow, and the entries of the state that change."""
     if not isinstance(space, BlockSpace):
-        sums = Sums(space.along(space.point), space.along(gradient), space.block_squares(gradient))
+        sums = Sums(space.squared_norms(), space.along(gradient), space.block_squares(gradient))
         kept = [state[key] for key in KEYS if key in state]
         share, kept = size_step(sums, space.sized_sides(), kept, count, angle)
         return share, dict(zip(KEYS, kept, strict=True))

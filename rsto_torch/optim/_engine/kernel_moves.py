@@ -64,14 +64,16 @@ class KernelMove:
         found = {"weights": stack.local(stack.params), "gradients": stack.local(gradients)}
         found.update(self._state(step, chunk))
         first = self._tensors.get("gradients", found["gradients"])[0]
-        dtypes = {"gradients": first.dtype, "weights": stack.form.storage_dtype}
-        if first.dtype not in (stack.form.dtype, stack.form.storage_dtype):
+        form, weights = stack.form, found["weights"]
+        if first.dtype not in (form.dtype, form.storage_dtype):
             return
         for key, tensors in found.items():
-            own = key in self._keys[1:] and not stack.flat and tensors[0].shape != stack.form.shape
-            placed = map(_lies_like, tensors, tensors if own else found["weights"])
-            if not all(placed) or {t.dtype for t in tensors} != {dtypes.get(key, stack.form.dtype)}:
-                return
+            dtype = first.dtype if key == "gradients" else form.dtype
+            own = not stack.flat and key in self._keys[1:] and tensors[0].shape != form.shape
+            for tensor, like in () if tensors is weights else zip(tensors, weights, strict=True):
+                placed = tensor.is_contiguous() if own else _lies_like(tensor, like)
+                if tensor.dtype is not dtype or not placed:
+                    return
         for part, keys in zip(stack.parts, self._terms.keys, strict=False):
             if not fits(self._terms, part, [found[key] for key in keys], first.numel()):
                 return
@@ -102,7 +104,8 @@ class KernelMove:
             shared.update(counts=[count for each in stores for count in each.steps()])
         else:
             shared.update(trusts_weights=stack.flat and self._are_as_left(group))
-            shared.update(trusts_state=all(each.checked is not None for each in stores))
+            known = (each.checked is not None or not each.columns for each in stores)
+            shared.update(trusts_state=all(known))
         triton, self._kernels = stack.triton and not step.traced, list[Kernel]()
         for part, keys in zip(stack.parts or [None], self._terms.keys, strict=True):
             job = self._terms.job(step, store, part, state=[tensors[key] for key in keys], **shared)

@@ -57,7 +57,9 @@ def faded(estimate: Tensor, sample: Sample, eps: float) -> Tensor:
         gradient, squares = space.split.sum(lengths.square_())[..., None, None]
     else:
         gradient, squares = map(space.block_squares, vectors)
-    return fade(gradient * sample.gain**2, squares, float(eps))
+    if isinstance(sample.gain, Tensor) or sample.gain != 1:
+        gradient = gradient * sample.gain**2
+    return fade(gradient, squares, float(eps))
 
 
 def at_the_norm(space: Space, vector: Tensor, shares: Tensor) -> Tensor:
@@ -65,8 +67,10 @@ def at_the_norm(space: Space, vector: Tensor, shares: Tensor) -> Tensor:
     matrices = space.matrices(vector)
     entries = math.prod(space.split.sides(vector) if matrices is vector else matrices.shape[1:])
     lengths = space.split.norm(torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True))
-    unit = (matrices * (entries**0.5 / lengths.clamp_min(1e-10))).reshape(vector.shape)
-    return unit.mul_(shares * space.entry_sizes())
+    sizes, units = shares * space.entry_sizes(), lengths.clamp_min_(1e-10).div_(entries**0.5)
+    if matrices is vector:
+        return vector * (sizes / units)
+    return (matrices / units).reshape(vector.shape).mul_(sizes)
 
 
 class Orthogonal(Rule):
