@@ -1,4 +1,4 @@
-"""``precision=``: which products run in bfloat16, and that nothing else loses a digit."""
+"""``precision=``: which products run in half precision, and that nothing else loses a digit."""
 
 import copy
 import pickle
@@ -21,7 +21,6 @@ from rsto_torch.optim.rules.orthogonal import orthogonalize
 from tests.marks import since, slow
 from tests.monitor.support import read
 from tests.optim.kit import ALL, Run, assert_same, build, drift, through_a_file
-from tests.optim.step.test_accelerator import every_device
 
 FROBENIUS = rsto.Sphere(None, None)
 MANIFOLDS = [rsto.Stiefel(), rsto.Grassmann(), FROBENIUS, rsto.Sphere(None, 3.0)]
@@ -41,11 +40,15 @@ class Products(TorchDispatchMode):
             self.dtypes.add(args[-1].dtype)
         return function(*args, **(kwargs or {}))
 
+    @property
+    def are_half(self):
+        return bool(self.dtypes & {torch.bfloat16, torch.float16})
 
-def weights(manifold, shapes=SHAPES, dtype=torch.float32, device="cpu"):
+
+def weights(manifold, shapes=SHAPES, dtype=torch.float32):
     torch.manual_seed(0)
     holders = [nn.ParameterDict({"w": torch.randn(shape, dtype=dtype)}) for shape in shapes]
-    return [rsto.constrain(h, "w", manifold, pretrained=False).to(device).w for h in holders]
+    return [rsto.constrain(h, "w", manifold, pretrained=False).w for h in holders]
 
 
 def train(optimizer, steps, noise=1.0):
@@ -61,7 +64,7 @@ def train(optimizer, steps, noise=1.0):
 
 
 def distance(x):
-    x = x.detach().cpu().double()
+    x = x.detach().double()
     x = x if x.shape[-2] > x.shape[-1] else x.mT
     return (x.mT @ x - torch.eye(x.shape[-1])).norm().item()
 
@@ -82,27 +85,23 @@ def hard_matrices(rows, columns):
     return torch.stack(found)
 
 
-@every_device
 @pytest.mark.parametrize("shape", [(16, 8), (64, 64), (96, 64), (128, 64), (48, 400), (256, 128)])
-def test_the_iteration_is_stable_in_bfloat16(shape, device):
+def test_the_iteration_is_stable_in_half_precision(shape):
     matrices = hard_matrices(*sorted(shape, reverse=True))
     matrices = matrices if shape[0] >= shape[1] else matrices.mT
     scales = 10.0 ** (torch.arange(len(matrices)) % 5 * 12 - 24).view(-1, 1, 1)
-    found = orthogonalize((matrices * scales).to(device), mixed=True).cpu().double()
+    found = orthogonalize(matrices * scales, mixed=True).double()
     assert torch.linalg.svdvals(found).max() < 1.2 < Orthogonal.longest
     left, values, right = torch.linalg.svd(matrices.double(), full_matrices=False)
     lengths = (left.mT @ found @ right.mT).diagonal(0, 1, 2)
     assert lengths[values > 0.02 * values.norm(dim=1, keepdim=True)].min() > 0.68  # as in float32
 
 
-@every_device
 @every_manifold
 @pytest.mark.parametrize("lr", [0.01, 0.1, 0.5])
-def test_mixed_steps_stay_on_the_manifold_and_go_where_full_ones_go(manifold, lr, device):
+def test_mixed_steps_stay_on_the_manifold_and_go_where_full_ones_go(manifold, lr):
     oblong = [shape for shape in SHAPES if shape[-2] != shape[-1]]  # a subspace must have room
-    start = weights(
-        manifold, oblong if isinstance(manifold, rsto.Grassmann) else SHAPES, device=device
-    )
+    start = weights(manifold, oblong if isinstance(manifold, rsto.Grassmann) else SHAPES)
     full, mixed = (
         train(rsto.RiemannianMuon(copy.deepcopy(start), lr, precision=precision), 3)
         for precision in ("full", "mixed")
@@ -121,7 +120,7 @@ def test_every_optimizer_takes_it(name):
     for run, expected in ((full, False), (mixed, True)):
         with Products() as products:
             run.train(6)
-        assert (torch.bfloat16 in products.dtypes) is expected and drift(run.model) < 5e-6
+        assert products.are_half is expected and drift(run.model) < 5e-6
     assert_same(mixed.model.state_dict(), full.model.state_dict(), 0.03)
     double = [Run(name, dtype=torch.float64, precision=p).train(3) for p in ("full", "mixed")]
     assert_same(*(run.state() for run in double))
@@ -134,16 +133,13 @@ OPTIONS = [
 ]
 
 
-@every_device
 @every_manifold
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 @pytest.mark.parametrize("name", ["RiemannianMuon", "one_pass"])
-def test_the_step_in_place_agrees_with_the_general_one(
-    name, options, manifold, device, monkeypatch
-):
+def test_the_step_in_place_agrees_with_the_general_one(name, options, manifold, monkeypatch):
     monkeypatch.setattr(plan, "LEAST_BUDGET", 2**16)
     options = {**options, "precision": "mixed"} | ({"precondition": "muon"} if "_" in name else {})
-    start, calls, write = weights(manifold, device=device), [], kernel_moves.KernelMove.write
+    start, calls, write = weights(manifold), [], kernel_moves.KernelMove.write
     monkeypatch.setattr(
         kernel_moves.KernelMove, "write", lambda *given: calls.append(write(*given))
     )
@@ -228,12 +224,13 @@ class Subclass(Orthogonal):
         (128, Subclass(), torch.float32, True, False),
     ],
 )
-def test_what_auto_chooses(side, rule, dtype, fast, expected, monkeypatch):
+def test_what_auto_chooses(side, rule, dtype, fast, expected, device, monkeypatch):
+    side -= 96 * (device.type != "cpu")  # an accelerator begins at 32
     monkeypatch.setattr(stacking, "multiplies_bfloat16", lambda device: fast)
     optimizer = rsto.RSGD(weights(rsto.Stiefel(), [(130, side)], dtype), 0.01, precondition=rule)
     with Products() as products:
         train(optimizer, 1)
-    assert (torch.bfloat16 in products.dtypes) is expected
+    assert products.are_half is expected
 
 
 def test_it_belongs_to_the_run():

@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from unittest import mock
 
 import geoopt
 import pytest
@@ -11,6 +12,7 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard
 
 import rsto_torch as rsto
 from rsto_torch.optim import Direction, Rule
+from rsto_torch.optim._engine import exchanged
 from rsto_torch.optim.stationarity import stationarity
 from tests.optim.distributed.checks.common import check, weights
 from tests.optim.distributed.checks.zoo import (
@@ -101,6 +103,21 @@ def mixed_precision(name):
     long = run.model.long.full_tensor()
     assert_same(long.T @ long, torch.eye(6), 1e-6)
     assert not torch.equal(long, full.model.long.full_tensor())
+
+
+@check([3], None, 0.5)
+def exchanged_matrices_take_the_kernel(limit):
+    kinds = {
+        "wide": ((6, 24), rsto.Sphere(None, "learn"), 0),
+        "square": ((9, 9), rsto.Stiefel(scale="learn"), 0),
+        "blocks": ((6, 16), rsto.Blocks([rsto.Stiefel(), rsto.Sphere(None, "learn")], 2), 0),
+    }
+    options = dict(dtype=torch.float32, tolerance=6e-3, precision="mixed", max_grad_norm=limit)
+    with mock.patch.object(exchanged, "move", wraps=exchanged.move) as move:
+        compare("RiemannianMuon", kinds, steps=3, **options)
+    calls = torch.tensor(move.call_count)
+    torch.distributed.all_reduce(calls)
+    assert calls == 2 * len(kinds)  # each on one rank, after the step that makes the state
 
 
 @check([3], "muon", "soap")
