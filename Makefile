@@ -24,7 +24,7 @@ test-all: $(VENV)/.dev
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo $(if $(DATA),--data "$(DATA)")
 
-# One report of the tests, a captured step and the step benchmark. DEVICE=cpu needs no GPU.
+# One report of the step benchmark, a captured step and the tests. DEVICE=cpu needs no GPU.
 gpu: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.gpu --device $(DEVICE) $(ARGS)
 
@@ -48,7 +48,7 @@ docs: $(VENV)/.docs
 sanitize: $(VENV)/.dev objects
 	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED)
 	cp -r rsto_torch tests pyproject.toml $(SANITIZED)
-	rm -f $(SANITIZED)/rsto_torch/_native/*.so
+	rm -rf $(SANITIZED)/rsto_torch/_native/*.so $(SANITIZED)/tests/kernels
 	$(CXX) -shared $(SANITIZERS) $(OBJECTS) -o $(SANITIZED)/rsto_torch/_native/_kernels.so
 	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \

@@ -1,11 +1,13 @@
 import gc
+import importlib.util
 import os
+from unittest import mock
 
 import pytest
 import torch
 from hypothesis import settings
 
-from tests.devices import CPU, placement
+from tests.devices import CPU, TESTS, placement
 
 # The suite runs in parallel workers; subprocesses inherit the limit.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -28,6 +30,10 @@ def pytest_collection_finish():
     gc.freeze()  # the libraries' objects, which every collection would go through again
 
 
+def pytest_unconfigure():
+    gc.unfreeze()  # or Triton reports them as leaks
+
+
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
@@ -38,9 +44,14 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """By default cuDNN convolves in TF32 and sums in any order, but tests compare bit for bit."""
     if config.getoption("--device") != "cpu":
+        # By default cuDNN convolves in TF32 and sums in any order, but tests compare bit for bit.
         torch.backends.cudnn.allow_tf32, torch.backends.cudnn.deterministic = False, True
+    elif importlib.util.find_spec("triton") and (TESTS / "kernels").exists():
+        # Triton chooses its interpreter when it is imported, which torch may do at any time.
+        with mock.patch.dict(os.environ, TRITON_INTERPRET="1"):
+            importlib.import_module("triton.experimental.gluon")
+            importlib.import_module("rsto_torch.kernels.triton")
 
 
 def chosen_device(node):

@@ -12,7 +12,7 @@ from torch.utils._device import _device_constructors
 
 CPU = torch.device("cpu")
 TESTS = Path(__file__).parent
-PLACED = {"manifolds", "nn", "optim", "problems", "prox", "solving", "test_sparsity.py"}
+PLACED = {"kernels", "manifolds", "nn", "optim", "problems", "prox", "solving", "test_sparsity.py"}
 
 _FACTORIES = _device_constructors()
 _DRAWS = {torch.rand, torch.randn, torch.randint, torch.randperm}
