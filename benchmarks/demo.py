@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
 from tqdm import tqdm
 
 from benchmarks.digits import task as tasks
@@ -17,16 +18,20 @@ from benchmarks.digits.training import Run, Setting
 from benchmarks.harness import store
 from benchmarks.networks import training
 from benchmarks.networks.methods import METHODS
-from benchmarks.networks.tasks.ordinary import small_gpt
+from benchmarks.networks.tasks.ordinary import read_once, small_gpt
+
+#: On a CPU, and on a GPU: the task, its stored results, and its size in words.
+_NETWORKS = (
+    (small_gpt, "small-gpt", "two blocks of width 64"),
+    (read_once, "read-once", "four blocks of width 256"),
+)
 
 
-def _train_networks(quick: bool) -> None:
+def _train_networks(quick: bool, device: torch.device) -> None:
     """Ours with its defaults, and torch's optimizers as they were tuned for this network."""
-    task, tuned = (
-        small_gpt(None, quick),
-        store.read(store.COMMITTED / "networks" / "small-gpt.json"),
-    )
-    print(f"A transformer of two blocks learns {task.data}, in {task.gradients} steps.\n")
+    make, name, size = _NETWORKS[device.type != "cpu"]
+    task, tuned = make(None, quick), store.read(store.COMMITTED / "networks" / f"{name}.json")
+    print(f"On {device}, a transformer of {size} learns {task.data}, in {task.gradients} steps.\n")
     line = "{:32}{:>9}{:>12}"
     print(line.format("method", "seconds", "test loss"))
     for name, label in (
@@ -36,7 +41,9 @@ def _train_networks(quick: bool) -> None:
         ("hidden-soap", "the same with SOAP, untuned"),
     ):
         settings = tuned[f"search / {name}"]["settings"] if METHODS[name].start else {}
-        run = training.Run(task, METHODS[name], settings, 0, 0, "cpu")
+        if device.type != "cpu":  # a first step compiles kernels, which is not to be timed
+            next(training.Run(task, METHODS[name], settings, 0, 0, str(device)).steps())
+        run = training.Run(task, METHODS[name], settings, 0, 0, str(device))
         seconds, loss = run.finish()["seconds"][-1], training.evaluate(task, run.model, task.test)
         print(line.format(label, f"{seconds:.1f}", f"{loss:.3f}"), flush=True)
     print()
@@ -80,13 +87,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = tasks.parser("demo", __doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/demo"), help="default: runs/demo")
     parser.add_argument("--retune", action="store_true", help="search for the steps again")
+    usual = "cuda" if torch.cuda.is_available() else "cpu"
+    parser.add_argument("--device", default=usual, help="the transformer's; default: a GPU, if any")
     options = parser.parse_args(arguments)
+    try:
+        device = torch.zeros(1, device=options.device).device
+    except (RuntimeError, AssertionError) as error:
+        parser.error(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}")
     task = tasks.load(parser, options)
     try:
         out = _new_directory(options.out)
     except OSError as error:
         parser.exit(2, f"error: cannot write to {options.out} ({error}). Choose another --out.\n")
-    _train_networks(options.quick)
+    _train_networks(options.quick, device)
     print(f"{tasks.RANK} components of {len(task.samples):,} images.")
     print("A pass is one gradient for each image, however a method spends it.\n", flush=True)
     smooth, sparse = (

@@ -3,7 +3,7 @@
     python -m benchmarks.step_time [--device cuda] [--threads 2] [--tables peers] [--quick]
 
 Methods take turns within a run, and each figure is a median. POGO is timed if ``pogo-torch`` is
-installed.
+installed, and so are the Muons of dion, Emerging-Optimizers and gram-newton-schulz.
 """
 
 import argparse
@@ -13,11 +13,11 @@ import torch
 
 from benchmarks.harness.machine import describe
 from benchmarks.harness.tables import show
-from benchmarks.speed import counts, matrices, memory, models, steppers
+from benchmarks.speed import counts, matrices, memory, models, rivals, steppers
 
 _TABLES = (
     *(matrices.peers, matrices.methods, matrices.options, matrices.defaults, matrices.scaling),
-    *(models.wide, models.plain, models.spheres, models.sparse, models.geoopts),
+    *(rivals.rivals, models.wide, models.plain, models.spheres, models.sparse, models.geoopts),
     *(memory.memory, counts.counts, matrices.compiled),
 )
 TABLES = {table.__name__: table for table in _TABLES}

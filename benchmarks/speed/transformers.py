@@ -34,11 +34,11 @@ def constrain(model: nn.Module, manifold: Any) -> list[Tensor]:
     return [rsto.constrain(layer, "weight", manifold).weight for layer in layers(model)]
 
 
-def muon(model: nn.Module, closure: Any = None) -> list[Any]:
-    """torch's Muon for the hidden matrices, and its fused AdamW for the rest."""
+def muon(model: nn.Module, closure: Any = None, kind: Any = None) -> list[Any]:
+    """torch's Muon, or this one, for the hidden matrices, and fused AdamW for the rest."""
     hidden = dict.fromkeys(layer.weight for layer in layers(model))
     rest = [parameter for parameter in model.parameters() if parameter not in hidden]
-    return [torch.optim.Muon(list(hidden)), torch.optim.AdamW(rest, fused=True)]
+    return [(kind or torch.optim.Muon)(list(hidden)), torch.optim.AdamW(rest, fused=True)]
 
 
 def recommended(manifold: Any = None, dtype: torch.dtype = torch.float32, **options: Any) -> Build:

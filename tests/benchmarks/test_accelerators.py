@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import gpu
-from benchmarks.speed import counts, transformers
+from benchmarks import gpu, step_time
+from benchmarks.speed import counts, launches, rivals, transformers
 
 
 def test_the_counter_counts_what_can_be_worked_out_by_hand():
@@ -21,18 +21,63 @@ def test_the_counter_counts_what_can_be_worked_out_by_hand():
     assert (counter.launches.total(), counter.reads, counter.peak) == (3, 1, 4 * 3001)
 
 
-def test_the_recommended_step_costs_about_what_muon_does_on_gpt2():
-    def counted(name):
-        with torch.device("meta"):
-            model = transformers.gpt2(*transformers.LARGE["GPT-2 small"])
-        return counts.count(model, counts.methods()[name])
+def counted(name, size="GPT-2 small"):
+    with torch.device("meta"):
+        model = transformers.gpt2(*transformers.LARGE[size])
+    return counts.count(model, counts.methods()[name])
 
+
+def test_the_counter_counts_a_triton_product():
+    from rsto_torch.kernels.triton.products import symmetric
+
+    x, counter = torch.empty(2, 1024, 384, dtype=torch.float16, device="meta"), counts.Counter()
+    with launches.noting(counter.note):
+        symmetric(x.mT, x)
+    assert counter.operations[torch.float16] == 2 * 6 * 2 * 128 * 128 * 1024  # 6 tiles of 9
+    assert counter.moved == 2 * 2 * 384 * (1024 + 384) and counter.launches.total() == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "reads"),
+    [
+        ("the recommended step", 1),
+        ("the same, capturable", 0),
+        ("the same, bfloat16 weights", 1),
+        ("the same, capturable and bfloat16", 0),
+    ],
+)
+@pytest.mark.parametrize(
+    ("size", "most", "operations", "weights"),
+    [("GPT-2 small", 150, 0.8e12, 496e6), ("a billion weights", 450, 22e12, 4e9)],
+)
+def test_the_recommended_step_with_learnt_radii(size, most, operations, weights, name, reads):
+    ours = counted(name, size)
+    assert ours.launches["_commit"] and ours.launches.total() <= most
+    assert sum(ours.operations.values()) <= operations and not ours.operations[torch.float32]
+    assert ours.reads == reads and ours.peak < weights / 4
+    assert "bfloat16" not in name or ours.peak < weights / 8 + 5 * 4 * 768 * 3072
+
+
+def test_on_gpt2_it_costs_less_than_muon_and_on_stiefel_under_twice_as_much():
     muon = counted("Muon and fused AdamW")
-    for name, most in (("spheres", 1.2), ("Stiefel", 2.2)):
-        ours = counted(f"one-pass for_model, {name}")
+    for name, most in (("the recommended step", 0.9), ("on Stiefel", 2)):
+        ours = counted(name)
         assert sum(ours.seconds.values()) < most * sum(muon.seconds.values())
         assert ours.launches.total() <= muon.launches.total()
         assert ours.reads == 1 and ours.peak < 124e6  # a quarter of the weights
+
+
+def test_a_rival_that_fails_is_reported_and_one_that_runs_is_the_unit(monkeypatch, capsys):
+    found = {"torch": ("torch.optim", "nesterov"), "json": ("json", "indent")}  # it has no Muon
+    monkeypatch.setattr(rivals, "RIVALS", found | {"not_installed": ("not_installed", "")})
+    step_time.main(["--quick", "--tables", "rivals"])
+    rows = {
+        row.split("|")[1].strip(): row
+        for row in capsys.readouterr().out.split("\n")[4:]
+        if "|" in row
+    }
+    assert "failed: AttributeError" in rows["json, indent=False"] and len(rows) == 8
+    assert rows["torch, nesterov=False"].endswith(" 1.00 |") and "ours, Stiefel" in rows
 
 
 @pytest.mark.slow
@@ -41,7 +86,7 @@ def test_make_gpu_runs_on_a_cpu(tmp_path):
     command = ["make", "-o", venv / ".dev", "gpu", f"VENV={venv}", "DEVICE=cpu", arguments]
     subprocess.run(command, cwd=gpu.ROOT, check=True, capture_output=True)
     report = (tmp_path / "report.md").read_text("utf-8")
-    assert report.count(": passed\n") == 3 and "| Stiefel |" in report and "Muon, ms" in report
+    assert report.count(": passed\n") == 4 and "| Stiefel |" in report and "ours, spheres" in report
 
 
 def test_a_part_that_fails_is_reported_and_the_others_run(tmp_path, monkeypatch):
@@ -49,7 +94,8 @@ def test_a_part_that_fails_is_reported_and_the_others_run(tmp_path, monkeypatch)
     monkeypatch.setattr(gpu, "_captured", lambda optimizer, device: lambda: None)
     assert gpu.main(["--device", "cpu", "--quick", "--out", str(tmp_path / "r.md")]) == 2
     report = (tmp_path / "r.md").read_text("utf-8")
-    assert "ZeroDivisionError" in report and "does not move as" in report and "Muon, ms" in report
+    assert "ZeroDivisionError" in report and "does not move as" in report
+    assert "ours, spheres" in report
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
