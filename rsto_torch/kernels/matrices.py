@@ -1,12 +1,10 @@
 """Where the matrices of a constrained parameter lie in its memory, and what constrains them."""
 
-import itertools
-from operator import mul
+import math
+from itertools import product
 from typing import NamedTuple
 
-import torch
-
-from rsto_torch.manifolds._block_space import BlockSpace, Part, view_of
+from rsto_torch.manifolds._block_space import BlockSpace, Part
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import Geometry
@@ -101,14 +99,15 @@ def _of_part(part: Part, shape: tuple[int, ...]) -> Matrices | None:
     rows, columns = part.geometry.sides(part.shape)
     if constraint is None or min(rows, columns) < 2:
         return None
-    blocks = view_of(torch.empty(shape, dtype=torch.bool, device="meta"), part.cuts, len(shape))
-    try:
-        blocks = blocks.view(*blocks.shape[: len(part.cuts)], -1, rows, columns)
-    except RuntimeError:  # their rows are not evenly spaced
+    strides = [math.prod(shape[dim + 1 :]) for dim in range(len(shape))]
+    # The rows are one dimension. Those before it count matrices, and those after it are columns.
+    dim = max(d for d in range(len(shape)) if math.prod(part.shape[d:]) == rows * columns)
+    pitch, adjacent = strides[dim], part.shape[dim + 2 :] == shape[dim + 2 :]
+    if not adjacent or (rows + 64) * (pitch + 64) > _MOST_ENTRIES:
         return None
-    *strides, pitch, step = blocks.stride()
-    if step != 1 or (rows + 64) * (pitch + 64) > _MOST_ENTRIES:
-        return None
-    places = itertools.product(*map(range, blocks.shape[:-2]))
-    offsets = tuple(int(blocks.storage_offset()) + sum(map(mul, p, strides)) for p in places)
-    return Matrices(constraint, size, (rows, columns), pitch, offsets)
+    axes = [
+        [(start + length * index) * strides[along] for index in range(number)]
+        for along, start, length, number in part.cuts
+    ]
+    axes += [[index * strides[d] for index in range(part.shape[d])] for d in range(dim)]
+    return Matrices(constraint, size, (rows, columns), pitch, tuple(map(sum, product(*axes))))

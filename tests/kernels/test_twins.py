@@ -131,6 +131,8 @@ LAYOUTS = {
     "blocks of rows": (rsto.Blocks(LEARNT, [5, 5, 11]), (21, 24)),
     "heads and values": (rsto.Blocks([HEADS, rsto.Sphere(0, "learn")], 2, dim=1), (20, 36)),
     "halves of experts": (rsto.Blocks(rsto.Sphere((-2, -1), None), 2, dim=-1), (2, 12, 16)),
+    "a cut batch": (rsto.Blocks(rsto.Stiefel(), 2, dim=-3), (2, 6, 4)),
+    "groups of channels": (rsto.Blocks(LEARNT, 2, dim=1), (6, 4, 3, 3)),
     "filters": (rsto.Sphere((1, 2, 3), "learn"), (10, 4, 3, 3)),
 }
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rsto_torch._precision import half_dtype
 from rsto_torch.kernels.jobs import LARGEST_OPTION, LARGEST_SQUARES, Job, Kernel, Muon, Write
 from rsto_torch.kernels.reference.lists import size_error
 from rsto_torch.kernels.reference.polar import LONGEST, MARGIN, fade, polar
 from rsto_torch.kernels.reference.sizes import Sums, size_step
 from rsto_torch.kernels.reference.stacks import Change, Stacks, stack, writer
-from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, polish
-from rsto_torch.manifolds._space import Geometry
+from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, orthonormalize, polish
+from rsto_torch.manifolds._space import Route
 from rsto_torch.manifolds._validate import SLACK
 from rsto_torch.manifolds.grassmann import GrassmannSpace
 from rsto_torch.manifolds.stiefel import MOSTLY_NORMAL, StiefelSpace, probe
@@ -50,14 +51,17 @@ def _part(values: Any, batch: range) -> Any:
 class _Muon(Kernel):
     """What does not depend on the constraint."""
 
-    def __init__(self, job: Job, half: torch.dtype) -> None:
+    def __init__(self, job: Job, twin: bool) -> None:
         super().__init__(job)
         assert isinstance(job.method, Muon) and job.matrices is not None
-        self._method, self._matrices, self._half = job.method, job.matrices, half
+        self._method, self._matrices = job.method, job.matrices
+        self._half = torch.float16 if twin else half_dtype(job.device)
+        # A captured step cannot reproject, so its retraction had better take points from afar.
+        self._factors = job.captured and not twin
         self._sign = -1 if job.method.maximize else 1
         # A CPU can look at no cost whether a gradient's normal part is small. Then it projects only
         # the estimate. The next step removes what the residual keeps of that part.
-        self._looks = half is torch.bfloat16 and not job.captured
+        self._looks = self._half is torch.bfloat16 and not job.captured
 
     def batches(self) -> Sequence[range]:
         entries = _CACHED if self.job.device.type == "cpu" else self.job.room // _BYTES
@@ -79,7 +83,7 @@ class _Muon(Kernel):
             errors += self._faults(point, found[-1][0])
         self._sums = Sums(*map(torch.cat, zip(*found, strict=True))) if found[1:] else found[0]
         errors.append(self._sums.gradient / LARGEST_SQUARES)
-        if not self._is_unit:
+        if not self._has_scale:
             errors.append(stacks.range_error(self._sums.weight))
         if not job.trusts_state:
             errors.append(size_error(job.state[0], on_host=not job.captured))
@@ -88,14 +92,14 @@ class _Muon(Kernel):
         return errors + self._learn() if self._matrices.learns else errors
 
     @property
-    def _is_unit(self) -> bool:
-        """Whether `_faults` tells all, and no sum of the weights is needed."""
+    def _has_scale(self) -> bool:
+        """Whether it is given, so that `_faults` tells all, and no sum of the weights is needed."""
         return self._matrices.orthonormal and isinstance(self._matrices.size, float)
 
     def _sums_of(self, point: Tensor, gradient: Tensor) -> Sums:
         dots = self._stacks.dots
         squares = dots(gradient, gradient)
-        if self._is_unit:
+        if self._has_scale:
             return Sums(squares, squares, squares)
         return Sums(dots(point, point), dots(point, gradient), squares)
 
@@ -217,13 +221,16 @@ class OrthonormalMuon(_Muon):
         return self._tall(point if self._matrices.size == 1 else point / self._scales(squares))
 
     def _faults(self, point: Tensor, squares: Tensor) -> list[Tensor]:
-        return [probe(self._unit(point, squares)) / SLACK]
+        unit = self._unit(point, squares)
+        if not self._factors:
+            return [probe(unit) / SLACK]
+        (least, most), lengths = self.job.lengths, StiefelSpace(unit).lengths()
+        return [(least / lengths).maximum(lengths / most)]
 
     def _estimate(self, batch: range, point: Tensor) -> _Estimate:
         dots, gradient = self._stacks.dots, stack(_part(self._stacks.gradients, batch))
         kind = GrassmannSpace if self._matrices.constraint == "grassmann" else StiefelSpace
-        space = Geometry(kind).at(self._unit(point, _part(self._sums.weight, batch)))
-        assert isinstance(space, StiefelSpace)
+        space = kind(self._unit(point, _part(self._sums.weight, batch)))
         self._space, whole, vector = space, _part(self._sums.gradient, batch), None
         if self._looks:
             vector = space.rough_tangent(self._tall(self._blend(batch, gradient)))
@@ -244,13 +251,18 @@ class OrthonormalMuon(_Muon):
         factor = space.rounded.project(self._tall(factor).bfloat16())
         angles = (shares * lr).clamp_max_(LONGEST_TURN)
         end = torch.addcmul(space.point, factor, angles, value=-1)
+        unit, size = space.point, self._matrices.size
         del space, factor
-        for _ in range(rounds(lr) - 1):
-            end.add_(polish(end, 0)[0])
-        end, change, size = self._like(end), self._like(polish(end, 0)[0]), self._matrices.size
-        if size == 1:
-            return end, change
-        end.add_(change)
+        if self._factors:
+            end = orthonormalize(end, Route.NO_READ).point
+            end = self._like(torch.where(end.sum((1, 2), keepdim=True).isfinite(), end, unit))
+        else:
+            for _ in range(rounds(lr) - 1):
+                end.add_(polish(end, 0)[0])
+            end, change = self._like(end), self._like(polish(end, 0)[0])
+            if size == 1:
+                return end, change
+            end.add_(change)
         if isinstance(size, float):
             return end.mul_(size), None
         # Nothing remembers the scale, so any bias in the retraction's rounding would add up.

@@ -115,8 +115,8 @@ class Step:
         except Exception as error:
             judge.abort(self, error)
             raise
-        early = not (held or self.observers) and len(bounded) == len(self.kernel_moves) > 0
-        early = early and all(move.conditional for move in self.kernel_moves)
+        alone = not (held or self.observers or plan.ranks.groups)
+        early = alone and sum(move.conditional for move in self.kernel_moves) == len(bounded) > 0
         good = self.judge.verdict(plan, self._launch if early else None)
         self.transaction.held = True
         if good is False:

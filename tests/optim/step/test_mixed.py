@@ -199,6 +199,15 @@ def test_faults_are_found_before_anything_moves(fault, route, monkeypatch):
         assert distance(params[1]) < 1e-5
 
 
+@pytest.mark.cpu_only
+def test_a_captured_step_brings_back_a_weight_that_was_edited():
+    options = dict(capturable=True, on_nonfinite="skip", precision="mixed")
+    train(optimizer := rsto.RiemannianMuon(params := weights(rsto.Stiefel()), **options), 1)
+    params[1].data.normal_()
+    optimizer.step()
+    assert distance(params[1]) < 1e-5 and optimizer.steps == 2
+
+
 def test_a_monitor_sees_the_step_in_place_and_changes_nothing(tmp_path):
     alone, watched = (rsto.RiemannianMuon(weights(rsto.Stiefel()), precision="mixed") for _ in "ab")
     with rsto.TensorBoardMonitor(watched, tmp_path, every=1):
@@ -263,14 +272,15 @@ def test_a_distributed_checkpoint_need_not_name_it(flat, files, tmp_path):
 
 
 @since("2.13", "a compiled step")
-def test_a_compiled_step_follows_it():
+def test_a_compiled_step_follows_it(device):
+    """On a GPU the eager step takes the Triton kernels, and the compiled one their reference."""
     torch.compiler.reset()
     options = dict(capturable=True, on_nonfinite="skip", precision="mixed")
     eager, compiled = (rsto.RiemannianMuon(weights(rsto.Stiefel())[:1], **options) for _ in "ab")
     compiled.step = torch.compile(compiled.step, backend="aot_eager")
     for precision in ("mixed", "full"):
         eager.param_groups[0]["precision"] = compiled.param_groups[0]["precision"] = precision
-        assert_same(train(compiled, 1), train(eager, 1), 1e-6)
+        assert_same(train(compiled, 1), train(eager, 1), 1e-6 if device.type == "cpu" else 1e-3)
 
 
 def test_the_automatic_step_still_finds_the_leading_subspace():
