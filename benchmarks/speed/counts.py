@@ -1,7 +1,7 @@
 """What a step asks of an accelerator, counted on meta tensors: it needs no GPU and no memory.
 
 The times are estimates for an H100, and nothing here has run on one. Each operation costs the
-larger of its arithmetic at the dtype's peak rate and its bytes at the memory's. It needs Triton.
+larger of its arithmetic at the dtype's peak rate and its bytes at the memory's.
 """
 
 import argparse

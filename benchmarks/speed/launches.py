@@ -1,6 +1,7 @@
 """Take a GPU's route on meta tensors: the Triton kernels are chosen, and noted but not run."""
 
 import contextlib
+import importlib.util
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -65,7 +66,13 @@ class Launch(NamedTuple):
 
 @contextlib.contextmanager
 def noting(note: Callable[[Launch], None]) -> Iterator[None]:
-    """An optimizer must take its first step inside, where it chooses its kernels."""
+    """An optimizer must take its first step inside, where it chooses its kernels.
+
+    Without Triton, as on a Mac, their references run.
+    """
+    if not importlib.util.find_spec("triton"):
+        yield
+        return
     from triton.runtime.jit import KernelInterface
 
     def launcher(kernel: Any, grid: tuple[int]) -> Callable[..., None]:

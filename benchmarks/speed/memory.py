@@ -13,6 +13,7 @@ from torch import nn
 import rsto_torch as rsto
 from benchmarks.sharding.meter import Meter, held_bytes
 from benchmarks.speed import transformers
+from benchmarks.speed.launches import noting
 from benchmarks.speed.racing import Row
 from benchmarks.speed.transformers import LARGE, QUICK
 
@@ -48,7 +49,7 @@ def _temporaries(model: nn.Module, build: Build) -> int:
     for parameter in model.parameters():
         parameter.grad = torch.empty_like(parameter)
     for _ in range(2):
-        with Meter() as meter:
+        with noting(lambda launch: None), Meter() as meter:
             optimizer.step()
     return meter.peak
 

@@ -1,8 +1,10 @@
 """The recommended step on a whole transformer, beside each fast Muon that is installed."""
 
 import argparse
+import contextlib
 import importlib
 import importlib.util
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -51,7 +53,8 @@ def builds(device: torch.device) -> dict[str, transformers.Build]:
 
 
 def _stepper(model: nn.Module, build: transformers.Build, gradients: list[Tensor]) -> Stepper:
-    optimizers = build(model, None)
+    with contextlib.redirect_stdout(sys.stderr):  # one of them prints, in the midst of our table
+        optimizers = build(model, None)
     for parameter, gradient in zip(model.parameters(), gradients, strict=True):
         parameter.grad = gradient
 
@@ -73,7 +76,7 @@ def _rows(make: Callable[[], nn.Module], arguments: argparse.Namespace) -> Itera
         except Exception as error:
             if not (isinstance(error, torch.OutOfMemoryError) or name.partition(",")[0] in RIVALS):
                 raise
-            yield [name, f"failed: {type(error).__name__}", "", ""]
+            yield [name, f"failed: {type(error).__name__}: {str(error)[:80]!r}", "", ""]
     times = race(runs, arguments, patience=5)
     others = [time for name, time in times.items() if name.partition(",")[0] in RIVALS]
     for name, time in times.items():

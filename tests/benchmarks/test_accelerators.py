@@ -55,7 +55,8 @@ def test_the_recommended_step_with_learnt_radii(size, most, operations, weights,
     assert ours.launches["_commit"] and ours.launches.total() <= most
     assert sum(ours.operations.values()) <= operations and not ours.operations[torch.float32]
     assert ours.reads == reads and ours.peak < weights / 4
-    assert "bfloat16" not in name or ours.peak < weights / 8 + 5 * 4 * 768 * 3072
+    largest = 4 * 4 * transformers.LARGE[size][0] ** 2  # in float32
+    assert "bfloat16" not in name or ours.peak < weights / 8 + 5 * largest
 
 
 def test_on_gpt2_it_costs_less_than_muon_and_on_stiefel_under_twice_as_much():

@@ -122,14 +122,20 @@ class _Muon(Kernel):
     def prepare(self, batch: range, clip: Tensor | None) -> Write:
         # Clipping changes no polar factor.
         stacks, point = self._stacks, self._stacks.points(batch)
-        vector, squares, shares, residual = self._estimate(batch, point)
+        vector, squares, shares, (kept, gradient) = self._estimate(batch, point)
         total = squares if self._matrices.whole else squares.sum((1, 2), keepdim=True)
         scales = total.clamp_min(SHORTEST).rsqrt_().div_(MARGIN)
         vector = torch.mul(vector, scales, out=torch.empty_like(vector, dtype=self._half))
-        end, targets = self._end(batch, point, polar(vector), shares), _part(stacks.state[0], batch)
-        old = stack(targets) if self.job.captured else point  # only then is there a use for it
-        changes = [Change(targets, old, *residual, -self._sign * self._method.correction)]
-        changes.append(Change(stacks.targets(batch), point, *end))
+        targets, alpha = _part(stacks.state[0], batch), -self._sign * self._method.correction
+        if self._looks:  # a pass is dearer there than a copy, and the verdict is known
+            changes = [Change(targets, point, kept, gradient, alpha)]
+        else:
+            changes = [Change(targets, stack(targets), kept.add_(gradient, alpha=alpha))]
+        del gradient
+        vector = polar(vector)
+        changes.append(
+            Change(stacks.targets(batch), point, *self._end(batch, point, vector, shares))
+        )
         if self._matrices.learns:
             sizes = zip(stacks.state[1:], self._sizes, self._new_sizes, strict=True)
             changes += [Change(*(_part(each, batch) for each in change)) for change in sizes]
@@ -255,7 +261,8 @@ class OrthonormalMuon(_Muon):
         del space, factor
         if self._factors:
             end = orthonormalize(end, Route.NO_READ).point
-            end = self._like(torch.where(end.sum((1, 2), keepdim=True).isfinite(), end, unit))
+            finite = end.sum((1, 2), keepdim=True).isfinite()  # unless the matrix was singular
+            end = self._like(torch.where(finite, end, unit, out=end))
         else:
             for _ in range(rounds(lr) - 1):
                 end.add_(polish(end, 0)[0])

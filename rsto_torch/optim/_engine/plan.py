@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 #: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
 LEAST_BUDGET = 2**26
 _COPIES = 16  # more than the step of a chunk ever holds of it
-_LARGEST_COPIES = 5  # of the largest constrained matrix, which may come on top of the least budget
+_LARGEST_COPIES = 5  # of the largest constrained matrix, which may come on top of the budget
 _SETTINGS = (
     *("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize"),
     *("fused", "precision"),
@@ -206,13 +206,14 @@ class Plan:
         sizes = [(len(s.params) * math.prod(s.form.shape), s.form) for s in stacks if s.trainable]
         weights = sum(size * form.storage_dtype.itemsize for size, form in sizes)
         most = max(LEAST_BUDGET, weights // 4) // _COPIES
-        matrices = [4 * math.prod(s.geometry.sides(s.whole.shape)) for s, _ in curved]
-        room = max(LEAST_BUDGET + _LARGEST_COPIES * max(matrices, default=0), weights // 4)
+        # Weights in half precision get the room of their masters, as far as the promise allows.
+        exact = sum(size * form.dtype.itemsize for size, form in sizes)
+        matrix = max((4 * math.prod(s.geometry.sides(s.whole.shape)) for s, _ in curved), default=0)
+        room = min(max(LEAST_BUDGET, exact // 4), most * _COPIES + _LARGEST_COPIES * matrix)
         self.room = int(0.95 * room)  # the rest is for the sums of each matrix
         summed = any(group.get("normalize") or group.get("auto_lr") for group in self.groups)
         joint = summed or self.curvatures or self.ranks.mesh_groups
-        large = sum(size * form.dtype.itemsize for size, form in sizes) > most
-        self.chunk_bytes = most if large and not (joint or paired) else 0
+        self.chunk_bytes = most if exact > most and not (joint or paired) else 0
         clips = any(group["max_grad_norm"] is not None for group in self.groups)
         self.together = bool(joint or self.ties.tied or (clips and not self.chunk_bytes))
 

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch import nn
 
 import rsto_torch as rsto
 from benchmarks.sharding.meter import Meter
+from benchmarks.speed.launches import noting
 from rsto_torch._geoopt import geoopt
 from rsto_torch.optim._engine import plan
 from tests.marks import half_slow, since
@@ -204,7 +206,8 @@ METERED = {
     ("kind", "name", "route"),
     half_slow([transformer, small_matrices], ["one_pass", "RiemannianAdam"], METERED),
 )
-def test_the_bytes_of_the_temporaries(kind, name, route):
+@pytest.mark.parametrize("triton", [False, True])
+def test_the_bytes_of_the_temporaries(kind, name, route, triton):
     """On meta tensors, which take the route of an accelerator. No copy of the table is allowed."""
     manifold, dtype, options = METERED[route]
     with torch.device("meta"):
@@ -218,7 +221,7 @@ def test_the_bytes_of_the_temporaries(kind, name, route):
         optimizer = rsto.RiemannianAdam(params, **options)
     allowed = max(64 * MIB, sum(p.nbytes for p in params) // 4) + 2 * 4 * largest
     for first in (True, False):
-        with Meter() as meter:
+        with noting(lambda launch: None) if triton else nullcontext(), Meter() as meter:
             optimizer.step()
         state = sum(t.nbytes for entries in optimizer.state.values() for t in entries.values())
         assert 4 * largest < meter.peak - first * state < allowed
