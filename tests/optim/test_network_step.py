@@ -43,16 +43,17 @@ def degrees(first, second):
 IDLE = [("RiemannianMuon", route) for route in ROUTES.values()]
 IDLE += [("RiemannianMuon", dict(precondition="soap")), ("RSRM", dict(precondition="muon"))]
 IDLE += [("RSGD", dict(precondition=rule, betas=(0.9, 0.99))) for rule in ("muon", "soap")]
-IDLE += [("RSGD", dict(precondition="orthogonal", momentum=0.99))]
 EXPERTS = [rsto.Sphere((1, 2), "learn"), rsto.Sphere((1, 2), None), rsto.Sphere(-1)]
 EXPERTS += [rsto.Stiefel(), rsto.Blocks(rsto.Stiefel(scale=2.0), 2, dim=0)]
 
 
-@pytest.mark.parametrize("manifold", EXPERTS, ids=str)
-@pytest.mark.parametrize(("name", "options"), IDLE, ids=str)
+@pytest.mark.parametrize(
+    ("name", "options", "manifold"),
+    [(*method, manifold) for method in IDLE for manifold in EXPERTS]
+    + [("RSGD", dict(precondition="orthogonal", momentum=0.99), each) for each in EXPERTS[1:]],
+    ids=str,
+)
 def test_an_expert_that_gets_no_tokens_comes_to_rest(name, options, manifold):
-    if "orthogonal" in options.values() and manifold is EXPERTS[0]:
-        return pytest.skip("that rule cannot learn a size")
     w, target = on(manifold, torch.randn(2, 8, 6)), torch.randn(2, 8, 6)
     optimizer, seen = build(name, [w], lr=0.03, **options), []
     for step in range(30):
@@ -61,6 +62,17 @@ def test_an_expert_that_gets_no_tokens_comes_to_rest(name, options, manifold):
         seen.append(w.detach().clone())
     assert degrees(seen[9][0], seen[-1][0]) > 1 > degrees(seen[9][1], seen[-1][1])
     assert seen[-1][1].norm().item() == pytest.approx(seen[9][1].norm().item(), 1e-5)
+
+
+@every_route
+@pytest.mark.parametrize("manifold", [LEARNT, rsto.Sphere(None, None), rsto.Stiefel()], ids=str)
+def test_it_rests_also_if_the_loss_has_a_decay_of_its_own(manifold, route):
+    w = on(manifold, torch.randn(12, 6))
+    optimizer = rsto.RiemannianMuon([w], **route)
+    train(optimizer, 5, lambda _: (w * torch.randn(12, 6)).sum(), decay=False)
+    before = w.detach().clone()
+    train(optimizer, 100, lambda _: 0.01 * w.square().sum(), decay=False)
+    assert degrees(before, w) < 0.01
 
 
 @every_route
@@ -104,7 +116,7 @@ def test_a_router_to_one_expert_stays():
     assert_same(router.detach(), start, 1e-5)
 
 
-@pytest.mark.parametrize("slope", [0.0, 1e-6, 1e-3, 0.003])
+@pytest.mark.parametrize("slope", [slow(0.0), 1e-6, slow(1e-3), 0.003])
 @pytest.mark.parametrize("steps", [1000, slow(20_000)])
 def test_a_radius_grows_no_faster_than_a_free_matrixs_norm(slope, steps):
     """Noise across the weight, and this share of it that always asks for a larger one."""

@@ -79,29 +79,16 @@ class _Muon(Kernel):
         found, errors = [], []
         for batch in self.batches():
             point, gradient = stacks.points(batch), stack(_part(stacks.gradients, batch))
-            found.append(self._sums_of(point, gradient))
-            errors += self._faults(point, found[-1][0])
+            pairs = (point, point), (point, gradient), (gradient, gradient)
+            found.append(Sums(*(stacks.dots(*pair) for pair in pairs)))
+            errors += self._faults(point, found[-1].weight)
         self._sums = Sums(*map(torch.cat, zip(*found, strict=True))) if found[1:] else found[0]
-        errors.append(self._sums.gradient / LARGEST_SQUARES)
-        if not self._has_scale:
-            errors.append(stacks.range_error(self._sums.weight))
+        errors += [stacks.range_error(self._sums.weight), self._sums.gradient / LARGEST_SQUARES]
         if not job.trusts_state:
             errors.append(size_error(job.state[0], on_host=not job.captured))
         if isinstance(job.lr, Tensor):
             errors.append(job.lr / LARGEST_OPTION)
         return errors + self._learn() if self._matrices.learns else errors
-
-    @property
-    def _has_scale(self) -> bool:
-        """Whether it is given, so that `_faults` tells all, and no sum of the weights is needed."""
-        return self._matrices.orthonormal and isinstance(self._matrices.size, float)
-
-    def _sums_of(self, point: Tensor, gradient: Tensor) -> Sums:
-        dots = self._stacks.dots
-        squares = dots(gradient, gradient)
-        if self._has_scale:
-            return Sums(squares, squares, squares)
-        return Sums(dots(point, point), dots(point, gradient), squares)
 
     def _learn(self) -> list[Tensor]:
         """Step the sizes of all matrices at once. Returns the errors of their state."""
@@ -133,9 +120,8 @@ class _Muon(Kernel):
             changes = [Change(targets, stack(targets), kept.add_(gradient, alpha=alpha))]
         del gradient
         vector = polar(vector)
-        changes.append(
-            Change(stacks.targets(batch), point, *self._end(batch, point, vector, shares))
-        )
+        end = self._end(batch, point, vector, shares)
+        changes.append(Change(stacks.targets(batch), point, *end))
         if self._matrices.learns:
             sizes = zip(stacks.state[1:], self._sizes, self._new_sizes, strict=True)
             changes += [Change(*(_part(each, batch) for each in change)) for change in sizes]
@@ -147,10 +133,14 @@ class _Muon(Kernel):
         weight = self._sign * (1 - memory * (1 - self._method.correction))
         if isinstance(memory, Tensor):
             return (residual * memory).addcmul_(gradient, weight)
-        first, second = residual.reshape(1, -1), gradient.reshape(-1)  # in one pass
-        return torch.addr(first, second.new_full((1,), weight), second, beta=memory).view_as(
-            gradient
-        )
+        terms = residual.reshape(1, -1), gradient.new_full((1,), weight), gradient.reshape(-1)
+        return torch.addr(*terms, beta=memory).view_as(gradient)  # in one pass
+
+    def _rough_squares(self, batch: range) -> Tensor | None:
+        """Those of the gradients less their weights' multiples, if that is seen to leave much."""
+        weight, slope, whole = (_part(each, batch) for each in self._sums)
+        left = torch.addcmul(whole, slope / weight, slope, value=-1)
+        return None if any((whole > (1 + MOSTLY_NORMAL**2) * left).flatten().tolist()) else left
 
     def _faults(self, point: Tensor, squares: Tensor) -> list[Tensor]:
         """Errors that are below 1 unless a matrix is off its manifold in more than its norm."""
@@ -170,13 +160,11 @@ class SphereMuon(_Muon):
     def _estimate(self, batch: range, point: Tensor) -> _Estimate:
         dots, gradient = self._stacks.dots, stack(_part(self._stacks.gradients, batch))
         weight, slope, whole = (_part(each, batch) for each in self._sums)
-        normal = (slope / weight).mul_(slope)
         if self._matrices.learns:  # the normal parts stay: see `FixedNormSpace`
             vector, tangent = self._blend(batch, gradient), whole
-            kept = normal <= (1 - RESOLUTION) * whole
+            kept = (slope / weight).mul_(slope) <= (1 - RESOLUTION) * whole
         else:
-            tangent = whole - normal
-            if not self._looks or any((normal > MOSTLY_NORMAL**2 * tangent).flatten().tolist()):
+            if not self._looks or (tangent := self._rough_squares(batch)) is None:
                 gradient = torch.addcmul(gradient, point, slope / weight, value=-1)
                 tangent = dots(gradient, gradient)
             vector = self._blend(batch, gradient)
@@ -238,11 +226,11 @@ class OrthonormalMuon(_Muon):
         kind = GrassmannSpace if self._matrices.constraint == "grassmann" else StiefelSpace
         space = kind(self._unit(point, _part(self._sums.weight, batch)))
         self._space, whole, vector = space, _part(self._sums.gradient, batch), None
-        if self._looks:
+        tangent: Any = None
+        if self._looks and (tangent := self._rough_squares(batch)) is not None:
             vector = space.rough_tangent(self._tall(self._blend(batch, gradient)))
         if vector is not None:
             kept = vector = self._like(vector)
-            tangent = whole
         else:
             gradient = self._like(space.project(self._tall(gradient)))
             kept, tangent = self._blend(batch, gradient), dots(gradient, gradient)
