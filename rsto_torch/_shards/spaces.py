@@ -27,6 +27,11 @@ class _Part(Space):
             return Move(self.point.clone(), 0.0)
         return super().retract(vector, scale, route)
 
+    def retract_within(self, vector: Tensor, scale: float, route: Route, length: float) -> Move:
+        if not len(self.point):
+            return self.retract(vector, scale, route)
+        return super().retract_within(vector, scale, route, length)
+
     def transport(self, source: Self, vector: Tensor) -> Tensor:
         try:
             return super().transport(source, vector)

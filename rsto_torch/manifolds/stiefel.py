@@ -143,7 +143,7 @@ class StiefelSpace(MatrixSpace):
         return bool(options) and options[0] in ("qr", "polar") and length <= SHORT_MOVES[1]
 
     def retract_within(self, vector: Tensor, scale: float, route: Route, length: float) -> Move:
-        if not (self.polishes(self.options, length) and len(self.point)):
+        if not self.polishes(self.options, length):
             return self.retract(vector, scale, route)
         y = torch.add(self.point, vector, alpha=scale)
         change, excess = polish(y, length, self.split)
