@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rsto_torch._native.backend import BACKENDS
 from rsto_torch._precision import half_dtype
-from rsto_torch.kernels.reference.polar import LONGEST, MARGIN, fade, polar, symmetric
+from rsto_torch.kernels.reference.polar import LONGEST, MARGIN, STALE, fade, polar, symmetric
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import Space
@@ -62,6 +62,15 @@ def faded(estimate: Tensor, sample: Sample, eps: float) -> Tensor:
     return fade(gradient, squares, float(eps))
 
 
+def _is_fresh(estimate: Tensor, sample: Sample, eps: float) -> bool:
+    """Whether a lone small matrix takes its whole move. `faded` would add a third to its step."""
+    if len(estimate) > 1:
+        return False
+    squares = BACKENDS[estimate.device.type].squares
+    gradient, whole = squares([sample.riemannian]) or 0.0, squares([estimate]) or math.inf
+    return bool(gradient * sample.gain**2 >= max(whole / STALE**2, eps**2))
+
+
 def at_the_norm(space: Space, vector: Tensor, shares: Tensor) -> Tensor:
     """A vector that turns slices or matrices by about these angles, whatever their norms."""
     matrices = space.matrices(vector)
@@ -91,7 +100,10 @@ class Orthogonal(Rule):
             split = space.split if matrices is estimate else WHOLE
             factor = orthogonalize(matrices, split, space.mixed).reshape(estimate.shape)
         factor = space.project_direction(factor)
-        shares = faded(estimate, sample, options.get("eps", EPS.default) if self.turns else 0)
+        eps = options.get("eps", EPS.default) if self.turns else 0
+        if space.fused and _is_fresh(estimate, sample, eps):
+            return Direction(factor), {}
+        shares = faded(estimate, sample, eps)
         if self.turns and isinstance(space, FixedNormSpace):
             return Direction(at_the_norm(space, factor, shares)), {}
         shares = shares * space.scales if isinstance(space, ScaledSpace) else shares
