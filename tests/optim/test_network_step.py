@@ -102,6 +102,28 @@ def test_a_gradient_that_is_rounding_moves_nothing_and_a_small_one_does(manifold
     assert turns[1e-13] < 0.01 and turns[1e-7] == pytest.approx(turns[1.0], 0.2) and turns[1.0] > 5
 
 
+class Summing(rsto.optim.Estimator):
+    carried = ("total",)
+
+    def update(self, sample, state, options):
+        total = sample.riemannian + 0.9 * state.get("total", 0)
+        return total, {"total": total}
+
+
+class SummingSGD(rsto.RSGD):
+    estimator = Summing()
+
+
+@pytest.mark.parametrize(("kind", "momentum"), [(rsto.RSGD, 0.99), (SummingSGD, 0.0)])
+def test_a_sum_of_steady_gradients_is_not_out_of_date(kind, momentum):
+    w, slope = on(rsto.Sphere(None, None), torch.randn(12, 6)), torch.randn(12, 6)
+    optimizer = kind([w], 0.001, momentum=momentum, precondition="muon")
+    train(optimizer, 60, lambda _: (w * slope).sum(), decay=False)
+    before = w.detach().clone()
+    train(optimizer, 1, lambda _: (w * slope).sum(), decay=False)
+    assert math.radians(degrees(before, w)) == pytest.approx(0.001, 0.01)
+
+
 def test_a_router_to_one_expert_stays():
     """Its weights are normalised to 1, so its gradient is rounding."""
     router, x = on(LEARNT, 0.02 * torch.randn(4, 32)), torch.randn(64, 32)

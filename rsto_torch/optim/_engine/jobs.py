@@ -128,9 +128,8 @@ def _adam_or_sgd(store: Store, method: Method, group: Group, lr: Any) -> Terms |
     return Terms(adam, [_MOMENTS[: 3 if group.get("amsgrad") else 2]], lr)
 
 
-def fits(terms: Terms, matrices: Matrices, state: list[list[Tensor]], entries: int) -> bool:
+def fits(terms: Terms, matrices: Matrices, state: list[list[Tensor]]) -> bool:
     """Whether each entry but the first has the size that a kernel on these matrices will write."""
-    slices = matrices.slices
-    own = len(matrices.offsets) * slices[0] * slices[1]
-    wanted = entries if getattr(terms.method, "angular", 0) else own
-    return all(t.numel() == wanted for tensors in state[1:] for t in tensors)
+    each = matrices.sides if getattr(terms.method, "angular", 0) else matrices.slices
+    wanted = len(matrices.offsets) * each[0] * each[1]
+    return all(tensor.numel() == wanted for tensors in state[1:] for tensor in tensors)

@@ -75,7 +75,7 @@ class KernelMove:
                 if tensor.dtype is not dtype or not placed:
                     return
         for part, keys in zip(stack.parts, self._terms.keys, strict=False):
-            if not fits(self._terms, part, [found[key] for key in keys], first.numel()):
+            if not fits(self._terms, part, [found[key] for key in keys]):
                 return
         self.chunks.append(chunk)
         for key, tensors in found.items():

@@ -135,19 +135,16 @@ def _equip(plan: "Plan", stack: Stack, method: Method) -> None:
         # A plain float16 weight may overflow, and a shard's norm needs the other ranks.
         beyond = form.storage_dtype is torch.float16 or (clips and stack.sharded)
         able = stack.triton or not (halves or clips or plan.capturable)
-        stack.shortcut = (
-            "kernel" if able and not beyond and getattr(stack, "entrywise", True) else None
-        )
+        if able and not beyond and getattr(stack, "entrywise", True):
+            stack.shortcut = "kernel"
     elif form.dtype is torch.float32 and (parts := parts_of(stack, method)):
         stack.parts = parts
         if not stack.sharded and all(_has_rows(p, parts) for p in stack.params):
             stack.shortcut = "kernel"
-    elif (
-        stack.geometry.space is FixedNormSpace and stack.backend and is_large(first) and not halves
-    ):
+    elif stack.geometry.space is FixedNormSpace and stack.backend and is_large(first):
         slices: Any = stack.geometry.options
         length = math.prod(form.layout[axis] for axis in slices.axes if slices.shape is None)
-        stack.shortcut = "spans" if length >= 32 else None
+        stack.shortcut = "spans" if length >= 32 and not halves else None
 
 
 def _has_rows(parameter: Tensor, parts: tuple[Matrices, ...]) -> bool:

@@ -12,7 +12,7 @@ State = dict[str, Tensor]
 Options = Mapping[str, Any]
 
 CORRECTION = Option(1.0, *NON_NEGATIVE)
-_FULL_OVER_BATCH = 10.0
+_USUAL_GAIN = 10.0
 
 
 class Sample:
@@ -116,9 +116,9 @@ class Estimator(Declared):
     def gain(self, options: Options) -> float:
         """How many times as long as the batch's gradient the estimate may well be.
 
-        One that knows of the full gradient can be long where a batch's is short.
+        One that knows of the full gradient, or adds gradients up, can be long where that is short.
         """
-        return _FULL_OVER_BATCH if self.paired else 1.0
+        return 1.0 if type(self) is Estimator else _USUAL_GAIN
 
     def at_reference(self, state: State) -> Tensor:
         """The estimate at the reference points."""

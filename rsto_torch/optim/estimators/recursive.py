@@ -86,6 +86,9 @@ class OnePassMomentum(Estimator):
     carried = ("residual",)
     needs, bounded = "entries", True
 
+    def gain(self, options: Options) -> float:
+        return 1.0
+
     def memory(self, sample: Sample, options: Options) -> float:
         """The weight 1 - rho of the last estimate."""
         return _memory(sample, options)
