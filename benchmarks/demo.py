@@ -27,9 +27,9 @@ _NETWORKS = (
 )
 
 
-def _train_networks(quick: bool, device: torch.device) -> None:
+def _train_networks(quick: bool, device: str = "cpu") -> None:
     """Ours with its defaults, and torch's optimizers as they were tuned for this network."""
-    make, name, size = _NETWORKS[device.type != "cpu"]
+    make, name, size = _NETWORKS[device != "cpu"]
     task, tuned = make(None, quick), store.read(store.COMMITTED / "networks" / f"{name}.json")
     print(f"On {device}, a transformer of {size} learns {task.data}, in {task.gradients} steps.\n")
     line = "{:32}{:>9}{:>12}"
@@ -41,9 +41,9 @@ def _train_networks(quick: bool, device: torch.device) -> None:
         ("hidden-soap", "the same with SOAP, untuned"),
     ):
         settings = tuned[f"search / {name}"]["settings"] if METHODS[name].start else {}
-        if device.type != "cpu":  # a first step compiles kernels, which is not to be timed
-            next(training.Run(task, METHODS[name], settings, 0, 0, str(device)).steps())
-        run = training.Run(task, METHODS[name], settings, 0, 0, str(device))
+        if device != "cpu":  # a first step compiles kernels, which is not to be timed
+            next(training.Run(task, METHODS[name], settings, 0, 0, device).steps())
+        run = training.Run(task, METHODS[name], settings, 0, 0, device)
         seconds, loss = run.finish()["seconds"][-1], training.evaluate(task, run.model, task.test)
         print(line.format(label, f"{seconds:.1f}", f"{loss:.3f}"), flush=True)
     print()
@@ -91,7 +91,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--device", default=usual, help="the transformer's; default: a GPU, if any")
     options = parser.parse_args(arguments)
     try:
-        device = torch.zeros(1, device=options.device).device
+        device = str(torch.zeros(1, device=options.device).device)
     except (RuntimeError, AssertionError) as error:
         parser.error(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}")
     task = tasks.load(parser, options)

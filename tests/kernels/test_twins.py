@@ -152,6 +152,7 @@ def test_a_convolution_whose_channels_come_last(manifold):
     assert found.param_groups[0]["params"][0].stride() == start[0].stride() != (36, 9, 3, 1)
 
 
+@pytest.mark.slow
 def test_matrices_that_take_several_tiles():
     start = weights(rsto.Stiefel(), (270, 650), count=1)
     check_sizes(compare(rsto.RiemannianMuon, start, {}, 0.03, 0.06, steps=1), start, FRAMES[0])
