@@ -9,6 +9,7 @@ import torch
 
 from benchmarks import gpu, step_time
 from benchmarks.speed import counts, launches, rivals, transformers
+from tests.marks import slow
 
 
 def test_the_counter_counts_what_can_be_worked_out_by_hand():
@@ -41,8 +42,8 @@ def test_the_counter_counts_a_triton_product():
     ("name", "reads"),
     [
         ("the recommended step", 1),
-        ("the same, capturable", 0),
-        ("the same, bfloat16 weights", 1),
+        slow("the same, capturable", 0),
+        slow("the same, bfloat16 weights", 1),
         ("the same, capturable and bfloat16", 0),
     ],
 )

@@ -76,7 +76,7 @@ def test_it_rests_also_if_the_loss_has_a_decay_of_its_own(manifold, route):
 
 
 @every_route
-@pytest.mark.parametrize("share", [0.0, 1e-6])
+@pytest.mark.parametrize("share", [slow(0.0), 1e-6])
 def test_a_task_whose_loss_is_scaled_away_keeps_what_it_has_learnt(share, route):
     w, target = on(LEARNT, torch.randn(16, 16) / 4), torch.randn(16, 16) / 4
     optimizer, errors = rsto.RiemannianMuon([w], total_steps=1000, **route), []
@@ -251,7 +251,7 @@ def test_a_short_filter_turns_like_the_others_under_a_penalty():
     ],
     ids=str,
 )
-@pytest.mark.parametrize("shift", [10, 100])
+@pytest.mark.parametrize("shift", [slow(10), 100])
 @pytest.mark.parametrize("manifold", [rsto.Stiefel(), rsto.Grassmann()], ids=str)
 def test_mixed_precision_does_not_stall_on_a_shifted_covariance(manifold, shift, options):
     basis = torch.linalg.qr(torch.randn(32, 32)).Q

@@ -13,7 +13,7 @@ from benchmarks.sharding.meter import Meter
 from benchmarks.speed.launches import noting
 from rsto_torch._geoopt import geoopt
 from rsto_torch.optim._engine import plan
-from tests.marks import half_slow, since
+from tests.marks import half_slow, since, slow
 from tests.monitor.support import read
 from tests.optim.kit import assert_same, build, through_a_file
 from tests.optim.step.test_accelerator import Operations
@@ -203,10 +203,12 @@ METERED = {
 
 
 @pytest.mark.parametrize(
-    ("kind", "name", "route"),
-    half_slow([transformer, small_matrices], ["one_pass", "RiemannianAdam"], METERED),
+    ("kind", "name", "route", "triton"),
+    half_slow([transformer, small_matrices], ["one_pass", "RiemannianAdam"], METERED, [False])
+    + [(transformer, "one_pass", route, True) for route in METERED]
+    + [slow(small_matrices, "one_pass", route, True) for route in METERED]
+    + [slow(transformer, "RiemannianAdam", route, True) for route in METERED],
 )
-@pytest.mark.parametrize("triton", [False, True])
 def test_the_bytes_of_the_temporaries(kind, name, route, triton):
     """On meta tensors, which take the route of an accelerator. No copy of the table is allowed."""
     manifold, dtype, options = METERED[route]
