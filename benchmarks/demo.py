@@ -15,7 +15,7 @@ from benchmarks.digits import tuning
 from benchmarks.digits.picture import Result, draw
 from benchmarks.digits.task import Task
 from benchmarks.digits.training import Run, Setting
-from benchmarks.harness import store
+from benchmarks.harness import machine, store
 from benchmarks.networks import training
 from benchmarks.networks.methods import METHODS
 from benchmarks.networks.tasks.ordinary import read_once, small_gpt
@@ -90,10 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     usual = "cuda" if torch.cuda.is_available() else "cpu"
     parser.add_argument("--device", default=usual, help="the transformer's; default: a GPU, if any")
     options = parser.parse_args(arguments)
-    try:
-        device = str(torch.zeros(1, device=options.device).device)
-    except (RuntimeError, AssertionError) as error:
-        parser.error(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}")
+    device = str(machine.usable(parser, options.device))
     task = tasks.load(parser, options)
     try:
         out = _new_directory(options.out)

@@ -20,6 +20,12 @@ def compute_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
+def refined(points: torch.Tensor, master: torch.Tensor, stored: torch.dtype) -> torch.Tensor:
+    """Points that were ``stored`` in half precision, with the further digits of their master."""
+    # An entry that no longer rounds to the parameter's has been edited since the last step.
+    return torch.where(master.to(stored) == points, master, points)
+
+
 @functools.cache
 def noise_of(dtype: torch.dtype, first: bool) -> float:
     """The share of a normal gradient that rounding can turn into a tangent one."""

@@ -1,5 +1,6 @@
 """What a measurement ran on."""
 
+import argparse
 import platform
 import re
 from pathlib import Path
@@ -7,6 +8,15 @@ from pathlib import Path
 import torch
 
 _INSTRUCTIONS = ("avx2", "avx512f", "avx512_bf16", "amx_bf16")
+
+
+def usable(parser: argparse.ArgumentParser, name: str) -> torch.device:
+    """The device that ``--device`` names. One that cannot hold a tensor ends the program."""
+    try:
+        (zero := torch.zeros(1, device=name)).item()
+    except (RuntimeError, AssertionError) as error:
+        parser.error(f"--device {name} cannot be used: {str(error).splitlines()[0]}")
+    return zero.device
 
 
 def describe(device: torch.device) -> str:

@@ -57,10 +57,7 @@ def _check(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None
     for flag, known in (("retune", tunable), ("methods", fitting)):
         if unknown := set(getattr(options, flag) or ()) - set(known):
             parser.error(f"--{flag} {' '.join(sorted(unknown))}: choose from {', '.join(known)}.")
-    try:
-        torch.zeros(1, device=options.device).item()
-    except (RuntimeError, AssertionError) as error:
-        parser.error(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}")
+    machine.usable(parser, options.device)
 
 
 def _open(task: Task, options: argparse.Namespace) -> store.Store:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,11 +20,11 @@ _PLAIN_ENTRIES = 5008  # several programs' worth, and a part of one
 _TOLERANCES = {True: 0.03, False: 2e-3}
 
 
-def step(kernel: Kernel, clip: Tensor | None = None, good: Any = True) -> float:
+def _step(kernel: Kernel, clip: Tensor | None) -> float:
     """Take a kernel's step whatever its check says, and return the sum of its errors."""
     errors = kernel.check()
     for batch in kernel.batches():
-        kernel.prepare(batch, clip)(good)
+        kernel.prepare(batch, clip)(True)
     return sum(float(torch.as_tensor(error).max()) for error in errors)
 
 
@@ -34,12 +33,12 @@ def fault_of(kind: type[Kernel], job: Job, aligned: bool) -> str | None:
     clip = torch.full((), 0.5, dtype=torch.float32, device=job.device) if job.clips else None
     found = like(job, aligned)
     try:
-        error = step(kind(found), clip)
+        error = _step(kind(found), clip)
     except torch.OutOfMemoryError:
         raise
     except Exception as cause:
         return f"cannot be compiled or launched: {cause!r}"
-    step(reference_of(expected := like(job, aligned), twin=True), clip)
+    _step(reference_of(expected := like(job, aligned), twin=True), clip)
     if not error < 1:
         return "refuses valid weights"
     for new, right, old in zip(*map(_results, (found, expected, like(job, aligned))), strict=True):
@@ -90,7 +89,7 @@ def like(job: Job, aligned: bool = True) -> Job:
         _constrain(point[:, matrices.offsets[0] :][:, : matrices.sides[1]], matrices)
     state = []
     for index, (entry, *_) in enumerate(job.state):
-        full = matrices is None or entry.numel() == job.weights[0].numel()
+        full = entry.numel() == job.weights[0].numel()
         value = drawn(shape if full or not matrices else matrices.slices).mul_(0.5)
         state.append([value.square_().add_(0.1) if index else value])
     count = torch.full((), _COUNT, dtype=torch.float32, device=device)

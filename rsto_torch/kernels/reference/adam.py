@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch._precision import refined
 from rsto_torch.kernels.jobs import Adam, Job, Kernel, Write
 from rsto_torch.kernels.reference.lists import sign_error, size_error
 from rsto_torch.kernels.reference.stacks import Change, Stacks, stack, writer
@@ -41,8 +42,7 @@ class PlainAdam(Kernel):
         job, method = self.job, self.job.method
         assert isinstance(method, Adam)
         weight, gradient = job.weights[index].detach(), job.gradients[index].float()
-        master = job.masters[index] if job.masters else weight
-        point = torch.where(master.to(weight.dtype) == weight, master, weight)
+        point = refined(weight, job.masters[index], weight.dtype) if job.masters else weight
         gradient = -gradient if method.maximize else gradient
         return point, gradient if method.decoupled else gradient + method.decay * point
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rsto_torch._precision import refined
 from rsto_torch.kernels.jobs import Job, Write
 from rsto_torch.kernels.reference.lists import copy_each
 from rsto_torch.manifolds._fixed_norm import slice_dots
@@ -89,7 +90,7 @@ class Stacks:
         if not self.masters:
             return weights
         masters = stack(self.masters[batch.start : batch.stop])
-        return torch.where(masters.to(self.weights[0].dtype) == weights, masters, weights)
+        return refined(weights, masters, self.weights[0].dtype)
 
     def targets(self, batch: range) -> list[Tensor]:
         """The weights, and then any masters."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rsto_torch._precision import compute_dtype
+from rsto_torch._precision import compute_dtype, refined
 from rsto_torch.manifolds._space import Geometry, Space
 
 # Put before the shape of an entry that only by chance looks as if it indexed like its parameter.
@@ -62,8 +62,7 @@ class Form:
         """The points, with the digits that ``master`` has beyond the parameters' dtype."""
         if master is None or self.dtype is self.storage_dtype:
             return points
-        # An entry that no longer rounds to the parameter's has been edited since the last step.
-        return self.ordered(torch.where(master.to(self.storage_dtype) == points, master, points))
+        return self.ordered(refined(points, master, self.storage_dtype))
 
     @functools.cached_property
     def _starts(self) -> tuple[int, int]:

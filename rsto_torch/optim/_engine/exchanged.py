@@ -37,7 +37,7 @@ def move(step: "Step", proposal: Proposal) -> None:
     tensors = dict(weights=list(point), gradients=list(chunk.unpack(chunk.gradient).contiguous()))
     for part, keys in zip(stack.parts, terms.keys, strict=True):
         state = [list(residual), *(list(sizes[key].view(count, -1)) for key in keys[1:])]
-        job = terms.job(step, chunk.store, part, state=state, **tensors)
+        job = terms.job(step, stack, part, state=state, counts=chunk.store.counts.value, **tensors)
         kernel = kernels.choose(job, stack.triton)
         assert kernel is not None
         step.judge.errors += [(error, stack) for error in kernel.check()]

@@ -52,15 +52,10 @@ class Terms(NamedTuple):
     keys: list[tuple[str, ...]]
     lr: Any
 
-    def job(self, step: "Step", store: Store, matrices: Matrices | None, **tensors: Any) -> Job:
-        """That of one part, on the ``weights``, ``gradients``, ``state`` and so on."""
-        plan, stack = step.plan, store.stack
-        if "counts" not in tensors:
-            tensors["counts"] = store.counts.value
-        noise = noise_of(stack.form.storage_dtype, False)
-        shared: Any = dict(
-            lr=self.lr, room=plan.room, noise=noise, lengths=LENGTHS[plan.capturable]
-        )
+    def job(self, step: "Step", stack: Stack, matrices: Matrices | None, **tensors: Any) -> Job:
+        """That of one part, on the ``weights``, ``gradients``, ``state``, ``counts`` and so on."""
+        noise, lengths = noise_of(stack.form.storage_dtype, False), LENGTHS[step.plan.capturable]
+        shared: Any = dict(lr=self.lr, room=step.plan.room, noise=noise, lengths=lengths)
         return Job(self.method, matrices, **shared, **tensors)
 
 

@@ -105,10 +105,10 @@ class KernelMove:
         else:
             shared.update(trusts_weights=stack.flat and self._are_as_left(group))
             known = (each.checked is not None or not each.columns for each in stores)
-            shared.update(trusts_state=all(known))
+            shared.update(trusts_state=all(known), counts=store.counts.value)
         triton, self._kernels = stack.triton and not step.traced, list[Kernel]()
         for part, keys in zip(stack.parts or [None], self._terms.keys, strict=True):
-            job = self._terms.job(step, store, part, state=[tensors[key] for key in keys], **shared)
+            job = self._terms.job(step, stack, part, state=[tensors[key] for key in keys], **shared)
             if (kernel := kernels.choose(job, triton, strict=bool(group["fused"]))) is None:
                 return False
             self._kernels.append(kernel)
