@@ -12,6 +12,7 @@ from rsto_torch._geoopt import geoopt
 from rsto_torch.manifolds import Blocks, Sphere
 from rsto_torch.manifolds._validate import has_values
 from rsto_torch.nn._constrain import Module, check_module, constrain
+from rsto_torch.nn._fused import fused_parts
 from rsto_torch.nn._names import Weights
 
 _HEAD = re.compile(r"(^|\.)((\w+_)?head|classifier|score|qa_outputs)(\.\d+)?$")
@@ -32,6 +33,9 @@ def constrain_hidden(model: Module, manifold: Any = None) -> Module:
 
     The head is the layer that ``get_output_embeddings`` gives, or one with a name such as ``head``
     or ``classifier``. Without those it is the last layer, unless that is part of a block.
+
+    On a whole-matrix `Sphere` that keeps or learns its radius, such as the default, the query, key
+    and value of a fused weight, and the halves of a gated one, are `Blocks` of their own.
 
     Args:
         model: The network.
@@ -58,12 +62,19 @@ def constrain_hidden(model: Module, manifold: Any = None) -> Module:
     heads = _heads(model, {weights.owners[name]: paths[name] for name in matrices})
     hidden = {name for name in matrices if weights.owners[name] not in heads}
     left = {id(weight) for name, weight in weights.parameters.items() if name not in hidden}
+    whole = type(manifold) is Sphere and manifold._axes(2) == (0, 1)
+    parts = fused_parts(model, weights, matrices) if whole and manifold._radius is None else {}
     chosen = {}
     for name in filter(hidden.__contains__, matrices):
         weight, stacked = weights.parameters[name], _is_stack(name, weights)
         free = weight.requires_grad and not has_manifold(weight) and id(weight) not in left
         if free and not _has_zero_matrix(weight, stacked):
             chosen[name] = _for_each(manifold) if stacked else manifold
+            left.add(id(weight))  # under another name, it might be cut in another way
+            if name in parts:
+                cut = Blocks(manifold, *parts[name])
+                cut = _for_each(cut) if stacked else cut
+                chosen[name] = chosen[name] if _has_zero_block(weight, cut) else cut
     if not (chosen or any(map(has_manifold, model.parameters()))):
         warnings.warn(
             f"constrain_hidden found no trainable hidden matrix in {type(model).__name__}. Name "
@@ -108,6 +119,12 @@ def _has_zero_matrix(weight: Tensor, stacked: bool) -> bool:
     if type(weight.data) is not Tensor or not has_values(weight):
         return False
     return not weight.detach().flatten(stacked * 1).any(-1).all()
+
+
+def _has_zero_block(weight: Tensor, blocks: Blocks) -> bool:
+    if type(weight.data) is not Tensor or not has_values(weight):
+        return False
+    return blocks._fault(weight.detach(), 0.0) is not None
 
 
 def _for_each(manifold: Any) -> Any:

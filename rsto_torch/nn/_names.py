@@ -18,6 +18,8 @@ _HOLDERS = (
 # What torch.compile and activation checkpointing, and what peft, add to a name.
 _WRAPPED = ("_orig_mod", "_checkpoint_wrapped_module")
 _PEFT = re.compile(r"(?<![^.])(base_model\.model|base_layer)\.")
+#: In the name of a factor of an adapter.
+FACTOR = re.compile(r"(?<![a-z])(lora|hada|lokr)(?![a-z])|(?<![a-z])lora[ab]", re.IGNORECASE)
 
 
 def _join(path: str, name: str) -> str:
