@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 from torch import nn
 
-from rsto_torch.nn._names import FACTOR, Weights, without_peft
+from rsto_torch.nn._names import FACTOR, Weights
 
 _QKV = re.compile(r"qkv(?![a-z])|query_key_value|^c_attn$|^in_proj_weight$", re.IGNORECASE)
-_QUERY = re.compile(r"(to_|w)?q(uery)?(_attn|_proj)?", re.IGNORECASE)
+_QUERY = re.compile(r"(to_|w)?q(uery)?(_attn|(_b)?_proj)?", re.IGNORECASE)
 _GATED = re.compile(r"gate_up|^(w|fc)1[23]$")
 # Layers, and classes that hold them, whose outputs go head by head and not part by part.
-_BY_HEAD = re.compile(r"query_key_value|queries_keys|keys_values|^wqkv$|linear_qkv|kv_b_proj")
+_BY_HEAD = re.compile(r"query_key_value|keys_values|\bwqkv\b|linear_qkv|kv_b_proj")
 _HOLDS_BY_HEAD = re.compile(r"CodeGen|LightningAttention|DisentangledSelfAttention|EsmFold")
+_WRAPPING = re.compile(r"(\.base_layer)?\.weight$")
 _HEAD_SIZES = ("head_dim", "head_size", "attention_head_size")
 
 Sizes = int | list[int]
@@ -43,10 +44,11 @@ def fused_parts(
     for layer in layers:
         holders = _holders(layer.full)
         path = next((path for path in holders if len(within[path]) > 1), holders[0])
-        holder, beside = model.get_submodule(path), within[path]
+        beside = within[path]
         if layer.stacked:
             cut = _of_experts(layer, beside, weights.owners[layer.full])
         else:
+            holder = model.get_submodule(_path(layer.full).rpartition(".")[0])
             cut = _of_layer(layer, beside, holder), layer.dim
         if cut[0]:
             found[layer.full] = cut
@@ -59,12 +61,17 @@ def _holders(name: str) -> list[str]:
     return [".".join(steps[:end]) for end in reversed(range(len(steps)))]
 
 
+def _path(name: str) -> str:
+    """That of a weight's layer, or the weight's own name if it has no layer to itself."""
+    return _WRAPPING.sub("", name)
+
+
 def _layer(full: str, weights: Weights) -> Layer | None:
     weight, owner = weights.parameters[full], weights.owners[full]
     others = nn.modules.conv._ConvNd | nn.RNNBase | nn.RNNCellBase
     if isinstance(owner, others) or FACTOR.search(full):
         return None
-    name = without_peft(weights.bare[full]).removesuffix(".weight").rpartition(".")[2]
+    name = _path(weights.bare[full]).rpartition(".")[2]
     rows, columns = weight.shape[-2:]
     if type(owner).__name__ == "Conv1D":  # transformers' linear layer, stored as in × out
         return Layer(full, name, rows, columns, 1, False)
@@ -85,7 +92,7 @@ def _of_experts(layer: Layer, beside: list[Layer], owner: nn.Module) -> tuple[Si
 def _of_layer(layer: Layer, beside: list[Layer], holder: nn.Module) -> Sizes:
     """The sizes of a layer's parts, or 0 if it has none that are known."""
     kind = type(holder).__name__
-    by_head = bool(_BY_HEAD.search(layer.name) or _HOLDS_BY_HEAD.search(kind))
+    by_head = bool(_BY_HEAD.search(layer.full) or _HOLDS_BY_HEAD.search(kind))
     by_head = by_head or (kind == "GPTBigCodeAttention" and not holder.multi_query)
     if _GATED.search(layer.name):
         return _equal(layer.outputs, 2)
@@ -109,7 +116,8 @@ def _of_attention(layer: Layer, beside: list[Layer], holder: nn.Module) -> Sizes
         return [key, key, value]
     # The queries are as wide as the input of the layer that projects back.
     widths = [other.inputs for other in beside if other.outputs == layer.inputs]
-    if layer.outputs / 3 in (widths or [layer.inputs]):
+    squares = [other.inputs for other in beside if other.outputs == other.inputs]
+    if layer.outputs / 3 in (widths or [layer.inputs, *squares]):
         return _equal(layer.outputs, 3)
     for query in widths or [layer.inputs]:
         key, odd = divmod(layer.outputs - query, 2)
@@ -120,13 +128,14 @@ def _of_attention(layer: Layer, beside: list[Layer], holder: nn.Module) -> Sizes
 
 def _by_shape(layer: Layer, beside: list[Layer]) -> Sizes:
     """The parts of a layer whose outputs no layer beside it takes whole."""
+    if _QUERY.fullmatch(layer.name):
+        return 0
     place, width = beside.index(layer), layer.inputs
     for number, other in enumerate(beside):
         fed_by_another = number > place + 2 and beside[number - 1].outputs == layer.outputs
         if other is not layer and other.inputs == layer.outputs and not fed_by_another:
             return 0
-    following = beside[place + 1 : place + 2]
-    for other in following:
+    for other in beside[place + 1 : place + 2]:
         parallel = other.inputs == width != other.outputs
         if 2 * other.inputs == layer.outputs and not parallel:
             return _equal(layer.outputs, 2)

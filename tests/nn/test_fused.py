@@ -58,6 +58,8 @@ MODELS = {
         lambda: hf.GPTBigCodeModel(hf.GPTBigCodeConfig(**GPT, multi_query=False)),
         {"c_attn": (12, 0)},
     ),
+    "deberta": (lambda: hf.DebertaModel(hf.DebertaConfig(**GATED)), {"in_proj": (12, 0)}),
+    "widening": (lambda: block(qkv=(8, 48), proj=(16, 16)), {"qkv": (3, 0)}),
     "mixtral": (lambda: hf.MixtralModel(hf.MixtralConfig(**EXPERTS)), {"gate_up_proj": (2, -2)}),
     "llama4": (
         lambda: hf.Llama4TextModel(hf.Llama4TextConfig(**EXPERTS)),
