@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import defaultdict
 from typing import Any
 
 from torch import Tensor, nn
@@ -13,14 +14,18 @@ from rsto_torch.manifolds import Blocks, Sphere
 from rsto_torch.manifolds._validate import has_values
 from rsto_torch.nn._constrain import Module, check_module, constrain
 from rsto_torch.nn._fused import fused_parts
-from rsto_torch.nn._names import Weights
+from rsto_torch.nn._names import Weights, bare_paths
 
-_HEAD = re.compile(r"(^|\.)((\w+_)?head|classifier|score|qa_outputs)(\.\d+)?$")
-# A named layer of one of a list of blocks, such as "layers.3.linear2".
-_IN_A_BLOCK = re.compile(r"(^|\.)\d+\.(\d+\.)*[^\d.]")
+_HEAD = re.compile(r"(^|\.)((\w+_)?head(s\.\w+)?|classifier|score|qa_outputs)(\.\d+)*$")
+_IN_A_HEAD = re.compile(r"(.*\.)?(head|classifier)\.")
+# What peft adds to the path of a layer that it copies or adapts.
+_ADAPTED = re.compile(r"\.(original_module|base_layer|(modules_to_save|lora_[AB])\.[^.]+)(?![^.])")
+# The number of a block that has named layers, as in "layers.3.linear2".
+_NUMBER = re.compile(r"(?<![^.])\d+(?=\.(\d+\.)*[^\d.])")
 _EMBEDS = re.compile(r"embedding|patch_embed", re.IGNORECASE)
 _EXPERTS = re.compile(r"expert|moe", re.IGNORECASE)
 _BLOCKS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer, nn.MultiheadAttention)
+_RECURRENT = (nn.RNNBase, nn.RNNCellBase)
 
 
 def constrain_hidden(model: Module, manifold: Any = None) -> Module:
@@ -32,7 +37,8 @@ def constrain_hidden(model: Module, manifold: Any = None) -> Module:
     `constraints` lists what it chose.
 
     The head is the layer that ``get_output_embeddings`` gives, or one with a name such as ``head``
-    or ``classifier``. Without those it is the last layer, unless that is part of a block.
+    or ``classifier``. Without those it is the last layer, unless that is in one of a list of like
+    blocks.
 
     On a whole-matrix `Sphere` that keeps or learns its radius, such as the default, the query, key
     and value of a fused weight, and the halves of a gated one, are `Blocks` of their own.
@@ -59,7 +65,7 @@ def constrain_hidden(model: Module, manifold: Any = None) -> Module:
             raise ValueError(f"{name} has no shape yet, being lazy. Call the model once first.")
     paths = {name: weights.bare[name].rpartition(".")[0] for name in weights.parameters}
     matrices = [name for name in paths if _is_matrix(name, paths[name], weights)]
-    heads = _heads(model, {weights.owners[name]: paths[name] for name in matrices})
+    heads = _heads(model, weights, matrices)
     hidden = {name for name in matrices if weights.owners[name] not in heads}
     left = {id(weight) for name, weight in weights.parameters.items() if name not in hidden}
     whole = type(manifold) is Sphere and manifold._axes(2) == (0, 1)
@@ -102,17 +108,44 @@ def _is_matrix(name: str, path: str, weights: Weights) -> bool:
     return weight.ndim == 2 and "weight" in own.split("_")
 
 
-def _heads(model: nn.Module, layers: dict[nn.Module, str]) -> set[nn.Module]:
-    """Those of these layers, which have these paths, that make the model's output."""
+def _heads(model: nn.Module, weights: Weights, matrices: list[str]) -> set[nn.Module]:
+    """The layers that make the model's output."""
+    paths: dict[nn.Module, str] = {}
+    shapes: dict[str, Any] = {}
+    for name in matrices:
+        path = _ADAPTED.sub("", weights.bare[name].rpartition(".")[0])
+        paths[weights.owners[name]] = path
+        shapes.setdefault(path, weights.parameters[name].shape)
     within = {m for block in model.modules() if isinstance(block, _BLOCKS) for m in block.modules()}
-    within |= {layer for layer, path in layers.items() if _IN_A_BLOCK.search(path)}
-    found = {layer for layer, path in layers.items() if _HEAD.search(path)} - within
+    repeated = _repeated(model, shapes)
+    outer = {m: path for m, path in paths.items() if m not in within and path not in repeated}
+    named = set(filter(_HEAD.search, outer.values()))
+    found = {layer for layer, path in outer.items() if path in named}
     for module in model.modules():
-        if callable(getter := getattr(module, "get_output_embeddings", None)):
-            found.update([head] if isinstance(head := getter(), nn.Module) else [])
-    last = list(layers)[-1:]
-    recurrent = any(isinstance(layer, nn.RNNBase | nn.RNNCellBase) for layer in last)
-    return found if found or recurrent else set(last) - within
+        getter = getattr(module, "get_output_embeddings", None)
+        if callable(getter) and isinstance(head := getter(), nn.Module):
+            found.update(head.modules())
+    # The last layer of a head that has several; and that of the model, if no name tells.
+    ends = {start[0]: path for path in outer.values() if (start := _IN_A_HEAD.match(path))}
+    if paths and not found and not isinstance(last := list(paths)[-1], _RECURRENT):
+        ends[""] = paths[last]
+    return found | {layer for layer, path in outer.items() if path in ends.values()}
+
+
+def _repeated(model: nn.Module, shapes: dict[str, Any]) -> set[str]:
+    """The paths that lie in one of a list of like blocks, which may be a list of one."""
+    modules = bare_paths(model).values()
+    single = {
+        path for path, module in modules if type(module) is nn.ModuleList and len(module) == 1
+    }
+    found, alike = set(), defaultdict(list)
+    for path, shape in shapes.items():
+        for number in _NUMBER.finditer(path):
+            before, after = path[: number.start()], path[number.end() :]
+            alike[before, after, shape].append(path)
+            if before.removesuffix(".") in single:
+                found.add(path)
+    return found.union(*(paths for paths in alike.values() if len(paths) > 1))
 
 
 def _has_zero_matrix(weight: Tensor, stacked: bool) -> bool:

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import warnings
+from collections import OrderedDict
 
 import geoopt
 import pytest
@@ -92,6 +93,52 @@ def test_it_leaves_what_is_frozen_zero_tied_or_constrained():
     assert found == {"3.weight": "Stiefel", "4.weight": "Sphere"}
     with pytest.warns(UserWarning, match="found no trainable hidden matrix"):
         rsto.constrain_hidden(nn.Linear(3, 3))
+
+
+def named(**layers):
+    return nn.Sequential(OrderedDict(layers))
+
+
+def body():
+    return nn.Linear(8, 8)
+
+
+def head():
+    return nn.Linear(8, 3)
+
+
+NESTED = {
+    "named within numbered": lambda: nn.Sequential(body(), named(act=nn.ReLU(), fc=head())),
+    "a whole model": lambda: nn.Sequential(named(fc=body(), head=head()), nn.Softmax(-1)),
+    "numbered twice": lambda: named(head=nn.Sequential(nn.Sequential(head())), body=body()),
+    "the end of a head": lambda: named(head=named(dense=body(), fc=head()), aux_head=head()),
+    "unlike blocks": lambda: nn.ModuleList([named(fc=body()), named(fc=head())]),
+    "several": lambda: named(body=body(), heads=nn.ModuleList([head(), head()])),
+}
+
+
+@pytest.mark.parametrize("make", NESTED.values(), ids=NESTED)
+def test_a_nested_head_is_left(make):
+    for layer in rsto.constrain_hidden(make()).modules():
+        if isinstance(layer, nn.Linear):
+            assert hasattr(layer.weight, "manifold") is (layer.out_features == 8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (hf.LlamaForCausalLM, dict(modules_to_save=["lm_head", "embed_tokens"])),
+        (hf.LlamaForCausalLM, dict(target_modules=["q_proj", "lm_head"])),
+        (hf.LlamaForSequenceClassification, dict(task_type="SEQ_CLS")),
+        (hf.BertForQuestionAnswering, dict(task_type="QUESTION_ANS")),
+    ],
+)
+def test_a_head_that_peft_wraps_is_left(kind, options):
+    import peft
+
+    model = peft.get_peft_model(kind(kind.config_class(**TEXT)), peft.LoraConfig(**options))
+    chosen = rsto.constraints(rsto.constrain_hidden(model, rsto.Stiefel()))
+    assert chosen and all(".lora_A." in name and "lm_head" not in name for name in chosen)
 
 
 def test_heads_of_a_fused_weight_survive_from_pretrained(tmp_path):
