@@ -194,9 +194,11 @@ def _report_replacement(module: torch.nn.Module, name: str, new: Any) -> None:
     """Warn if a layer gives way to one that has a plain weight in its constrained one's place."""
     if torch.compiler.is_compiling() or new is None:
         return
-    slots = getattr(vars(module).get("_modules", {}).get(name), "_parameters", None)
+    # A scripted module's tables are not dicts, and have no `get`.
+    layers = vars(module).get("_modules", {})
+    slots = getattr(layers[name], "_parameters", None) if name in layers else None
     for key, old in slots.items() if isinstance(slots, Slots) else ():
-        heir = getattr(new, "_parameters", {}).get(key)
+        heir = new._parameters[key] if key in new._parameters else None  # noqa: SIM401
         plain = type(heir) is torch.nn.Parameter and is_constrained(old)
         if plain and not any(p is old for p in new.parameters()):
             warnings.warn(

@@ -15,9 +15,10 @@ from torch.nn.utils import parametrizations, parametrize, prune
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.marks import needs_torchscript
+from tests.marks import needs_torchscript
 from tests.optim.kit import Run, assert_same, drift
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*weight_norm. is deprecated")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*(weight_norm|jit.*). is deprecated")
 
 
 class Holder(nn.Module):
@@ -286,3 +287,20 @@ def test_a_model_pickled_by_the_first_release_opens_and_keeps_its_geometry():
     assert rsto.constraints(model) == expected
     with pytest.warns(UserWarning, match="was on the Stiefel"):
         rsto.RSGD(model.parameters(), 0.1)
+
+
+@needs_torchscript
+@pytest.mark.parametrize("capture", ["script", "trace"])
+def test_a_scripted_layer_can_take_the_place_of_a_constrained_one(capture):
+    def scripted(layer):
+        return torch.jit.script(layer) if capture == "script" else torch.jit.trace(layer, x)
+
+    model, x = nn.Sequential(rsto.nn.OrthogonalLinear(4, 4), rsto.nn.BiMap(4, 4)), torch.eye(4)
+    expected, weight = model[0](x), model[0].weight
+    model[0] = scripted(model[0])
+    assert model[0].weight is weight and torch.equal(model[0](x), expected)
+    with pytest.warns(UserWarning, match="has been replaced"):
+        model[1] = scripted(nn.Linear(4, 4))
+    assert list(rsto.constraints(model)) == ["0.weight"]
+    rsto.constrain(model, "1.weight", rsto.Stiefel())
+    assert drift(model) < 1e-5
