@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch._callers import Caller, caller, is_in_a_module, is_in_checkpoint
-from rsto_torch._drift import expect_constraints, has_manifold, is_constrained
+from rsto_torch._drift import expect_constraints, has_manifold, is_constrained, is_ours
 from rsto_torch._geoopt import geoopt
 from rsto_torch._shards.dtensor import is_sharded, spread_of
 
@@ -78,7 +78,7 @@ class Slots(dict[str, Any]):
         """Record a write, and return the object to store."""
         old = self.get(name)
         # prune registers the weight under a second name before it deletes the first.
-        if why is Caller.PARAMETRIZATION and _is_ours(new) and is_constrained(new):
+        if why is Caller.PARAMETRIZATION and is_ours(new) and is_constrained(new):
             object_to_parametrization(new)
         if has_manifold(old) and new is not old:
             new = (_heir if is_sharded(old) or is_sharded(new) else _successor)(old, new, why)
@@ -139,10 +139,6 @@ def _successor(old: Any, new: Any, why: Caller) -> Any:
     return new
 
 
-def _is_ours(parameter: Any) -> bool:
-    return is_sharded(parameter) or getattr(parameter, "_refuses_parametrization", False)
-
-
 def _name_of(parameter: Tensor) -> str:
     """A manifold parameter's name in a module that holds it, for messages."""
     for slots in list(_living.values()):
@@ -161,7 +157,7 @@ def object_to_parametrization(parameter: Any) -> None:
         "torch.nn.Parameter(weight.detach()) in the weight's place. For zeros on the manifold, "
         "train with prox=rsto.L1(...)."
     )
-    if _is_ours(parameter):
+    if is_ours(parameter):
         raise ValueError(message)
     warnings.warn(message, stacklevel=2)
 

@@ -15,7 +15,6 @@ from torch.nn.utils import parametrizations, parametrize, prune
 import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.marks import needs_torchscript
-from tests.marks import needs_torchscript
 from tests.optim.kit import Run, assert_same, drift
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*(weight_norm|jit.*). is deprecated")

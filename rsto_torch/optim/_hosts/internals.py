@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch._drift import warn_of_drift
+from rsto_torch._drift import after_step, before_step
 
 #: Otherwise torch looks for an override on every use of a Parameter subclass, which for many small
 #: matrices costs more than their arithmetic. No closure may run inside it.
@@ -87,8 +87,8 @@ def hooked(step: Callable[..., Any]) -> Any:
             or getattr(profiler, "_is_profiler_enabled", True)
             or getattr(self, "_optimizer_step_pre_hooks", True)
             or getattr(self, "_optimizer_step_post_hooks", True)
-            or before
-            or len(after) > (warn_of_drift in after.values())  # which ignores our optimizers
+            or len(before) > (before_step in before.values())  # which ignore our optimizers
+            or len(after) > (after_step in after.values())
         )
         return (wrapped if needed else step)(self, *args, **kwargs)
 

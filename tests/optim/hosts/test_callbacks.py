@@ -59,7 +59,6 @@ def test_a_constraint_that_vanishes_in_the_trainer_is_reported():
         trainer.train()
 
 
-@pytest.mark.filterwarnings("ignore:torch.optim.AdamW has stepped")
 def test_the_trainers_own_optimizer_is_reported():
     with pytest.warns(UserWarning, match="8 constrained weight.* in no optimizer of rsto_torch"):
         trainer_of("out", ours=False).train()

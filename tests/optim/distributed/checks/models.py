@@ -132,14 +132,34 @@ def a_model_from_the_meta_device_is_loaded(how):
     assert_same(train(model, *data, steps=1)[0], train(source, steps=1)[0], 1e-10)
 
 
+class Fused(Network):
+    def __init__(self):
+        super().__init__()
+        self.attention = rsto.constrain_hidden(nn.MultiheadAttention(4, 2), rsto.Sphere(None, None))
+        rsto.constrain(self.down, "weight", rsto.Stiefel(scale=None))
+
+    def forward(self, x):
+        return super().forward(self.attention(x, x, x)[0])
+
+
+@check([2], "AdamW", "RiemannianMuon")
+def fused_weights_and_foreign_steps_are_as_on_one_rank(name):
+    models = fresh(Fused), fsdp(fresh(Fused))
+    for model in models:
+        kind = getattr(torch.optim, name, None) or getattr(rsto, name)
+        optimizer = kind(model.parameters(), 0.05, eps=1e-4)
+        for _ in range(2):
+            optimizer.zero_grad()
+            mean_loss(model)(DATA).backward()
+            optimizer.step()
+    assert_same(*map(weights, models), 1e-8)
+
+
 @check([2])
 def geometry_is_kept_and_can_be_dropped():
     expected = rsto.constraints(fresh(Network))
     model = parallel(fresh(Network))
     assert rsto.constraints(copy.deepcopy(model).float().to("cpu")) == expected
-    mean_loss(model)(DATA).backward()
-    with pytest.warns(UserWarning, match="SGD has stepped 1 constrained"):
-        torch.optim.SGD([model.up.weight], 0.1).step()
     model.up.weight = nn.Parameter(model.up.weight.detach())
     with pytest.warns(UserWarning, match="replaced by a plain parameter"):
         rsto.RSGD(model.parameters(), 0.1)
