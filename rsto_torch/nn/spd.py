@@ -90,7 +90,8 @@ class ReEig(torch.nn.Module):
 
     Args:
         eps: The floor. It is absolute, and in float32 has no effect below about 1e-7 times the
-            largest eigenvalue, so scale the input to about 1.
+            largest eigenvalue, so scale the input to about 1. A batch whose eigenvalues are all
+            below both ``eps`` and 1e-4, as those of EEG in V² are, is refused.
     """
 
     def __init__(self, eps: float = 1e-4) -> None:
@@ -105,6 +106,10 @@ class ReEig(torch.nn.Module):
             if not _is_captured():
                 return _rectify(x, self.eps)
         values, vectors = eigh(x.detach())
+        if torch.jit.is_scripting():
+            _require_scale(values, self.eps)
+        else:
+            _assert_scale(values, self.eps)
         slopes = (values > self.eps).to(values.dtype)
         return linearized(x, values, vectors, values.clamp_min(self.eps), slopes)
 
@@ -112,9 +117,36 @@ class ReEig(torch.nn.Module):
         return f"eps={self.eps}"
 
 
+def _is_too_small(values: Tensor, eps: float) -> Tensor:
+    """Whether all would be raised, as in a wrong unit. Zeros pass: they stand in for data."""
+    return (values <= min(eps, 1e-4)).all() & (values > 0).any()
+
+
+def _too_small(eps: float) -> str:
+    return (
+        f"ReEig got no eigenvalue above eps={eps}, so it would make every matrix the same. Scale "
+        "the matrices to about 1 (EEG from V^2 to uV^2, by 1e12), or give an eps in their unit."
+    )
+
+
+def _require_scale(values: Tensor, eps: float) -> None:
+    if bool(_is_too_small(values, eps)):
+        raise ValueError(_too_small(eps))
+
+
+def _assert_scale(values: Tensor, eps: float) -> None:
+    """A compiled graph cannot branch on values, and under vmap it cannot assert either."""
+    if torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
+        torch._assert_async(~_is_too_small(values, eps), _too_small(eps))
+
+
 def _rectify(x: Tensor, eps: float) -> Tensor:
+    def check(values: Tensor) -> None:
+        if has_values(values):
+            _require_scale(values, eps)
+
     with full_precision([x.device.type]):
-        return spectral(x, lambda v: v.clamp_min(eps), lambda v: (v > eps).to(v.dtype))
+        return spectral(x, lambda v: v.clamp_min(eps), lambda v: (v > eps).to(v.dtype), check)
 
 
 def _require_positive(values: Tensor) -> None:

@@ -104,3 +104,11 @@ def test_any_leading_dimensions(batch, place):
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_covariances_in_a_unit_below_the_floor_are_refused():
+    x = with_spectrum(SPECTRA["distinct"])
+    with pytest.raises(ValueError, match="eps=0.0001.*Scale"):
+        ReEig()(1e-12 * x)
+    torch.testing.assert_close(1e12 * ReEig(1e-16)(1e-12 * x), x)
+    ReEig()(torch.cat([x, 1e-12 * x])), ReEig()(0 * x)

@@ -73,6 +73,14 @@ def test_autocast_does_not_reach_into_a_captured_network(capture, device):
     assert_close((y, gradients), results(network, x))
 
 
+@pytest.mark.cpu_only  # on an accelerator, nothing runs after a failed assertion
+@pytest.mark.parametrize("capture", [SCRIPTED, exported, compiled])
+def test_a_captured_reeig_refuses_a_unit_below_its_floor(capture):
+    captured = capture(ReEig(), x := matrices())
+    with pytest.raises((RuntimeError, torch.jit.Error), match="no eigenvalue above eps"):
+        captured(1e-12 * x)
+
+
 @every_layer
 def test_function_transforms(make):
     layer, xs = make(), torch.stack([matrices(), matrices()])
