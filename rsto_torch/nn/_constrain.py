@@ -15,7 +15,8 @@ from rsto_torch._slots import watch
 from rsto_torch.manifolds import Blocks, Sphere
 from rsto_torch.manifolds._base import MatrixManifold
 from rsto_torch.manifolds._validate import on_manifold
-from rsto_torch.nn._convolutions import for_layer, of_filters, report_groups
+from rsto_torch.nn._adapters import offsets
+from rsto_torch.nn._convolutions import check_slices, for_layer, of_filters, report_groups
 from rsto_torch.nn._descriptions import Reader, Writer
 from rsto_torch.nn._moves import Move, plan, report
 from rsto_torch.nn._names import Weights
@@ -38,6 +39,8 @@ def constrain(
     one that is all zero is drawn at random, with a warning. If any weight is refused, none
     changes. Build the optimizer afterwards.
 
+    If one factor of an adapter such as LoRA moves, the other changes to keep their product.
+
     A convolution's matrix is out × (in·kh·kw). A `Sphere` takes its ``dim`` literally there too.
 
     Args:
@@ -45,9 +48,9 @@ def constrain(
         name: A name such as ``"rnn.weight_hh_l0"``, a glob such as ``"*.query.weight"``, or a
             list of those. Or a dict from `constraints`, whose values may also be manifolds.
         manifold: One of our manifolds, or any of geoopt's. Leave it out with a dict.
-        pretrained: Whether to warn if a weight moves by more than 5% of its norm. By default it
-            warns for a dict from `constraints`, and for weights that do not look like the noise
-            of a fresh layer.
+        pretrained: Whether the old values matter, so that a move by more than 5% of a weight's
+            norm gets a warning. By default they do for a dict from `constraints`, and for weights
+            that do not look like the noise of a fresh layer.
 
     Returns:
         The module.
@@ -55,6 +58,7 @@ def constrain(
     weights = Weights(check_module(module))
     reader = Reader(module) if isinstance(name, Mapping) else None
     moves: dict[int, Move] = {}
+    saved = False
     for pattern, wanted in _requests(name, manifold):
         for full in weights.find(pattern):
             weight, chosen = weights.parameters[full], wanted
@@ -64,23 +68,28 @@ def constrain(
                 if reader is not None and not isinstance(wanted, geoopt.Manifold):
                     chosen = _read(reader, wanted, weight.device)
                     literal = "ndim" in wanted or not isinstance(chosen, MatrixManifold)
-                    pretrained = True if pretrained is None else pretrained
+                    saved = pretrained is None
                 if not literal:
+                    check_slices(chosen, weights.owners[full], weight)
                     chosen = for_layer(chosen, weights.owners[full], weight)
                     report_groups(chosen, weights.owners[full], weight)
                 chosen = of_filters(chosen, weights.owners[full], weight)
                 if id(weight) in moves:
                     _check_agreement(moves[id(weight)], chosen)
                 else:
-                    moves[id(weight)] = plan(full, weight, chosen)
+                    moves[id(weight)] = plan(full, weight, chosen, pretrained)
     if sources := [move.name for move in moves.values() if move.name in weights.sources]:
         warnings.warn(
             f"{sources[0]!r} is the input of a parametrization, or of pruning. It is constrained, "
             "but the weight that is computed from it is not.",
             stacklevel=2,
         )
+    # Saved constraints may come before the values that go with them.
+    partners, kept = offsets(module, weights, moves, must=not saved and pretrained is not False)
     # Warnings come first, since a filter may turn them into errors.
-    report(list(moves.values()), pretrained)
+    report([move for key, move in moves.items() if key not in kept], saved or pretrained)
+    for partner, values in partners:
+        partner.detach().copy_(values)
     for _, weight, chosen, point, _ in moves.values():
         if point is not None:
             with torch.no_grad():

@@ -1,6 +1,7 @@
 """What a manifold means on a convolution's weight."""
 
 import copy
+import math
 import warnings
 from typing import Any
 
@@ -36,6 +37,32 @@ def report_groups(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -
         )
 
 
+def check_slices(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> None:
+    """Refuse a sphere that fixes the norms of single entries, or of the rows of a kernel."""
+    if not isinstance(manifold, Sphere | Blocks):
+        return
+    check_kind(weight, manifold)
+    shape = tuple(weight.shape)
+    leaves = manifold._leaves(shape) if isinstance(manifold, Blocks) else [(manifold, shape, ())]
+    filters = tuple(range(1, weight.ndim))
+    for leaf, own, _ in leaves:
+        if not isinstance(leaf, Sphere) or leaf.radius == "learn":
+            continue
+        if math.prod(own[axis] for axis in leaf._axes(len(own))) == 1 and not weight.is_complex():
+            rows = f"dim={filters} for each output, or " if math.prod(own[1:]) > 1 else ""
+            raise ValueError(
+                f"Sphere(dim={leaf.dim}) fixes the size of each single entry of a weight of shape "
+                f"{shape}, so none could train. Use {rows}dim=None for the whole weight."
+            )
+        convolution = isinstance(layer, torch.nn.modules.conv._ConvNd)
+        if convolution and leaf.dim == -1 and math.prod(own[1:-1]) > 1:
+            raise ValueError(
+                "Sphere(dim=-1), which is the default, covers only the last spatial dimension of a "
+                f"convolution's weight. For filters of a fixed norm use dim={filters}; for the "
+                f"whole weight, dim=None; and if you mean that dimension, dim={filters[-1]}."
+            )
+
+
 def for_layer(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> Any:
     """The manifold as it applies to this layer: convolutions have a matrix of their own."""
     if not isinstance(layer, torch.nn.modules.conv._ConvNd) or weight.ndim <= 2:
@@ -44,17 +71,9 @@ def for_layer(manifold: Any, layer: torch.nn.Module, weight: torch.Tensor) -> An
         return manifold._flattened(weight.ndim)
     if isinstance(manifold, Blocks):
         return manifold._with(lambda inner: for_layer(inner, layer, weight))
-    filters = tuple(range(1, weight.ndim))
     if isinstance(manifold, Sphere):
-        check_kind(weight, manifold)
-        if min(manifold._axes(weight.ndim)) >= 2:
-            warnings.warn(
-                f"Sphere(dim={manifold.dim}) covers only spatial dimensions of a convolution's "
-                f"weight. For filters of a fixed norm use dim={filters}; for the whole weight, "
-                "dim=None.",
-                stacklevel=3,
-            )
         return manifold
+    filters = tuple(range(1, weight.ndim))
     geometry = geometry_of(manifold, weight.shape)
     if geometry.space.kind == "stiefel":
         return Stiefel(geometry.options[0])._flattened(weight.ndim)

@@ -8,13 +8,17 @@ from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch.manifolds import Blocks, Sphere, Stiefel
+from rsto_torch.manifolds import SPD, Blocks, Sphere, Stiefel
 from rsto_torch.manifolds._base import NativeManifold
+from rsto_torch.manifolds._factors import factors
+from rsto_torch.manifolds._spectral import eigh
 from rsto_torch.manifolds._validate import check_kind, has_values, on_manifold
 from rsto_torch.manifolds.stiefel import Orthonormal
 
 # The share of a weight's norm from which a move is far.
 _FAR = 0.05
+# The share of a ball's radius within which fresh points start.
+_NEAR_THE_CENTRE = 0.01
 
 
 class Move(NamedTuple):
@@ -27,14 +31,46 @@ class Move(NamedTuple):
     drawn: bool = False
 
 
-def plan(name: str, weight: Tensor, manifold: Any) -> Move:
+def plan(name: str, weight: Tensor, manifold: Any, pretrained: bool | None) -> Move:
     """Choose a weight's point on a manifold, and change nothing."""
     check_kind(weight, manifold)
     if _is_on(weight, manifold):
         return Move(name, weight, manifold, None)
-    start = None if weight.any() else _random_point(weight, manifold)
-    point = on_manifold(weight if start is None else start, manifold, project=True)
-    return Move(name, weight, manifold, point, drawn=start is not None)
+    start = _inner_point(weight.detach(), manifold, pretrained) if weight.any() else None
+    drawn = None if weight.any() else _random_point(weight, manifold)
+    source = next(each for each in (start, drawn, weight) if each is not None)
+    point = on_manifold(source, manifold, project=True)
+    return Move(name, weight, manifold, point, drawn=drawn is not None)
+
+
+def _inner_point(weight: Tensor, manifold: Any, pretrained: bool | None) -> Tensor | None:
+    """A start for a fresh weight whose nearest point is on the boundary, where it cannot train."""
+    if not weight.isfinite().all():
+        return None
+    values = weight.to(compute_dtype(weight.dtype))
+
+    def is_fresh() -> bool:
+        with full_precision([values.device.type]):
+            return _looks_fresh(values) if pretrained is None else not pretrained
+
+    if isinstance(manifold, SPD) and manifold.ndim == 2:
+        spectra = eigh(values)[0]
+        sizes = spectra.square().mean(-1, keepdim=True).sqrt()
+        indefinite = (spectra < -_FAR * sizes).any() and sizes.all()
+        fresh = indefinite and is_fresh()
+        return torch.diag_embed(sizes.expand_as(spectra)).to(weight.dtype) if fresh else None
+    balls = [(m, x) for m, x in factors(manifold, values) if isinstance(m, geoopt.Stereographic)]
+    squares = [(-m.k.detach() * x.square().sum(-1, keepdim=True)).max() for m, x in balls]
+    reach = float(max([0, *squares])) ** 0.5  # of the furthest point, as a share of the radius
+    if reach < 1 or (reach < 1 + _FAR and pretrained is not False):  # trained, and then rounded
+        return None
+    if is_fresh():
+        return weight * (_NEAR_THE_CENTRE / reach)
+    raise ValueError(
+        f"Its trained points lie up to {reach:.3g} radii from the centre of the ball, and at the "
+        "rim they could not train. Map them into it first, for instance with manifold.expmap0("
+        "weight / its largest norm), or pass pretrained=False to start near the centre."
+    )
 
 
 def _is_on(weight: Tensor, manifold: Any) -> bool:
@@ -99,29 +135,16 @@ def _looks_fresh(weight: Tensor) -> bool:
     return bool(largest <= matrix.std(correction=0).cpu() * (rows**0.5 + columns**0.5 + 1.5))
 
 
-def _is_at_the_rim(move: Move) -> bool:
-    if move.point is None or not isinstance(move.manifold, geoopt.Stereographic):
-        return False
-    return bool((-move.manifold.k * move.weight.detach().square().sum(-1) >= 1).any())
-
-
 def report(moves: list[Move], pretrained: bool | None) -> None:
     """Warn of weights that are drawn at random, and of trained ones that move far."""
+    if pretrained is False:
+        return
     if drawn := [move.name for move in moves if move.drawn]:
         warnings.warn(
             f"{len(drawn)} weight(s), such as {drawn[0]!r}, are all zero and have no nearest "
-            "point, so each was drawn at random. That changes the model's output. In a LoRA "
-            "adapter, constrain lora_A and leave lora_B at zero.",
+            "point, so each was drawn at random. That changes the model's output.",
             stacklevel=3,
         )
-    if rim := [move.name for move in moves if _is_at_the_rim(move)]:
-        warnings.warn(
-            f"{rim[0]!r} had points outside the ball, which now lie at its rim, where they hardly "
-            "train. Start near the centre: torch.nn.init.uniform_(weight, -1e-3, 1e-3) first.",
-            stacklevel=3,
-        )
-    if pretrained is False:
-        return
     far, trained = {}, bool(pretrained)
     for name, weight, _, point, was_drawn in moves:
         if point is None or was_drawn or not has_values(weight) or not weight.any():

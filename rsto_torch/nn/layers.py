@@ -25,7 +25,7 @@ class OrthogonalLinear(_OrthonormalWeight, torch.nn.Linear):
     """``torch.nn.Linear``, with its arguments, whose weight is on the Stiefel manifold.
 
     The weight has orthonormal rows if ``out_features <= in_features``, else orthonormal columns.
-    Train it with a Riemannian optimizer: any other moves it off the manifold.
+    Train it with a Riemannian optimizer: under any other, each step needs a projection.
     """
 
     def reset_parameters(self) -> None:

@@ -95,10 +95,56 @@ def test_a_sphere_takes_dim_literally_on_a_convolution(dim):
     assert type(layer.weight) is rsto.SphereParameter
 
 
-@pytest.mark.parametrize("dim", [-1, (2, 3)])
-def test_a_sphere_over_spatial_dimensions_warns(dim):
-    with pytest.warns(UserWarning, match=r"spatial.*dim=\(1, 2, 3\)"):
+@pytest.mark.parametrize(
+    ("make", "manifold", "message"),
+    [
+        (lambda: nn.Conv2d(2, 3, 1), rsto.Sphere(), r"single entry.*dim=\(1, 2, 3\)"),
+        (lambda: nn.Conv2d(2, 3, 1), rsto.Sphere((2, 3), None), "single entry"),
+        (lambda: nn.Conv1d(2, 4, 1), rsto.Blocks(rsto.Sphere(), 2), "single entry"),
+        (lambda: nn.Linear(1, 3), rsto.Sphere(), "single entry.*Use dim=None"),
+        (lambda: nn.Conv2d(2, 3, 3), rsto.Sphere(), r"spatial.*dim=\(1, 2, 3\).*dim=3"),
+    ],
+)
+def test_a_sphere_of_single_entries_or_of_a_kernels_rows_is_refused(make, manifold, message):
+    layer = make()
+    with pytest.raises(ValueError, match=message):
+        rsto.constrain(layer, "weight", manifold)
+    assert type(layer.weight) is nn.Parameter
+
+
+def test_spatial_dimensions_can_be_named_and_a_saved_sphere_is_put_back():
+    for dim in (3, (2, 3)):
         rsto.constrain(nn.Conv2d(2, 3, 3), "weight", rsto.Sphere(dim))
+    rsto.constrain(nn.Conv1d(2, 2, 3, groups=2), "weight", rsto.Sphere())
+    layer = nn.Conv2d(2, 3, 1)
+    nn.init.ones_(layer.weight)
+    rsto.constrain(layer, {"weight": {"manifold": "Sphere", "dim": -1, "radius": 1.0}})
+
+
+BALLS = {
+    "ball": lambda: geoopt.PoincareBall(),
+    "scaled": lambda: geoopt.Scaled(geoopt.PoincareBall(4.0), 2.0),
+    "product": lambda: geoopt.ProductManifold((geoopt.PoincareBall(), 3), (geoopt.Sphere(), 2)),
+}
+
+
+@pytest.mark.parametrize("make", BALLS.values(), ids=BALLS)
+def test_a_fresh_embedding_starts_near_the_centre_of_a_ball(make):
+    weight = rsto.constrain(nn.Embedding(63, 5), "weight", placed(make())).weight
+    assert weight[:, :3].norm(dim=1).min() > 0 and weight[:, :3].norm(dim=1).max() < 0.011
+
+
+def test_trained_points_far_outside_a_ball_are_refused():
+    points, ball = torch.randn(63, 1) * torch.randn(8), placed(geoopt.PoincareBall())
+    with pytest.raises(ValueError, match="rim.*pretrained=False"):
+        rsto.constrain(holding(w=points), "w", ball)
+    rounded = 1.001 * nn.functional.normalize(torch.randn(63, 8))
+    assert_close(rsto.constrain(holding(w=rounded), "w", ball).w, rounded, atol=0.01, rtol=0)
+
+
+def test_a_fresh_weight_starts_well_inside_the_positive_definite_matrices():
+    weight = rsto.constrain(nn.Linear(8, 8), "weight", rsto.SPD()).weight
+    assert torch.linalg.cond(weight.detach()) < 1.01
 
 
 OURS = [

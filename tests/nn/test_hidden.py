@@ -234,13 +234,6 @@ def test_adapters_are_new_and_get_long_steps():
     assert finetuned == usual
 
 
-def test_constraining_a_factor_of_pissa_warns():
-    with pytest.warns(UserWarning, match="the model's output has changed"):
-        rsto.constrain(lora(init_lora_weights="pissa"), "*.lora_A.*.weight", rsto.Stiefel())
-    with warnings.catch_warnings(action="error"):
-        rsto.constrain(lora(), "*.lora_A.*.weight", rsto.Stiefel())
-
-
 def test_a_layer_that_is_replaced_warns():
     from peft.utils.hotswap import prepare_model_for_compiled_hotswap
 
@@ -267,11 +260,6 @@ def test_the_norm_of_an_orthogonal_convolution_is_bounded(stride, bound):
     layer = rsto.nn.OrthogonalConv2d(1, 16, 3, stride, bias=False)
     matrix = layer(torch.eye(81).view(81, 1, 9, 9)).flatten(1).detach()
     assert torch.linalg.matrix_norm(matrix, 2).item() == pytest.approx(bound, 1e-5)
-
-
-def test_points_that_land_at_the_rim_of_a_ball_warn():
-    with pytest.warns(UserWarning, match="at its rim"):
-        rsto.constrain(nn.Embedding(63, 5), "weight", geoopt.PoincareBall())
 
 
 def test_the_boundary_of_birkhoffs_polytope_is_named():
