@@ -19,6 +19,7 @@ from rsto_torch.nn._convolutions import for_layer, of_filters, report_groups
 from rsto_torch.nn._descriptions import Reader, Writer
 from rsto_torch.nn._moves import Move, plan, report
 from rsto_torch.nn._names import Weights
+from rsto_torch.nn._records import record, recorded
 from rsto_torch.parameters import class_for
 
 Module = TypeVar("Module", bound=torch.nn.Module)
@@ -26,7 +27,7 @@ Module = TypeVar("Module", bound=torch.nn.Module)
 
 def constrain(
     module: Module,
-    name: str | Iterable[str] | Mapping[str, Any],
+    name: str | Iterable[str] | Mapping[str, Any] | None = None,
     manifold: Any = None,
     *,
     pretrained: bool | None = None,
@@ -44,6 +45,8 @@ def constrain(
         module: The module that holds the weights.
         name: A name such as ``"rnn.weight_hh_l0"``, a glob such as ``"*.query.weight"``, or a
             list of those. Or a dict from `constraints`, whose values may also be manifolds.
+            Leave it out to put back the constraints that the model was saved with. An empty
+            dict makes the model forget those.
         manifold: One of our manifolds, or any of geoopt's. Leave it out with a dict.
         pretrained: Whether to warn if a weight moves by more than 5% of its norm. By default it
             warns for a dict from `constraints`, and for weights that do not look like the noise
@@ -53,6 +56,10 @@ def constrain(
         The module.
     """
     weights = Weights(check_module(module))
+    if name is None and manifold is None:
+        for host, described in recorded(module):
+            constrain(host, described, pretrained=pretrained)
+        return module
     reader = Reader(module) if isinstance(name, Mapping) else None
     moves: dict[int, Move] = {}
     for pattern, wanted in _requests(name, manifold):
@@ -91,6 +98,7 @@ def constrain(
     for full, weight in weights.parameters.items():
         if id(weight) in moves:
             watch(weights.owners[full])
+    record(module, forget=not moves)
     return module
 
 
