@@ -13,6 +13,7 @@ class Wrapping(NamedTuple):
     accumulated: int = 1  # the batches that add up to this step; the closure runs the last
     placeholder: bool = False  # made up, for a ``step()`` that was given none
     may_skip: bool = False  # a training_step that returns None asks to skip its batch
+    clipped_by: str | None = None  # the setting that clips the gradient of each call
 
 
 UNWRAPPED = Wrapping()
@@ -31,7 +32,15 @@ def wrapping_of(closure: Any) -> Wrapping:
         module.trainer.accumulate_grad_batches,
         getattr(inner, "__name__", None) == "do_nothing_closure",
         module.automatic_optimization,
+        _clipped_by(module) if module.automatic_optimization else None,
     )
+
+
+def _clipped_by(module: Any) -> str | None:
+    if limit := module.trainer.gradient_clip_val:
+        return f"gradient_clip_val={limit}"
+    owners = [kind for kind in type(module).__mro__ if "configure_gradient_clipping" in vars(kind)]
+    return "configure_gradient_clipping" if len(owners) > 1 else None
 
 
 def wrapper_around(model: torch.nn.Module) -> torch.nn.Module | None:
