@@ -79,6 +79,12 @@ def _checked(step: "Step", closure: Closure | None) -> lightning.Wrapping:
             "a larger batch, a one-gradient optimizer, or manual optimization with a closure "
             "that loops over the micro-batches."
         )
+    if wrapping.clipped_by:
+        raise ValueError(
+            f"With {wrapping.clipped_by}, Lightning clips each of a batch's two gradients, which "
+            f"biases the difference that {name} takes. Leave it out, and give {name} "
+            "max_grad_norm, which clips the estimate."
+        )
     if plan.lazy:
         raise ValueError(
             f"{plan.name(plan.lazy[0])} belongs to a lazy module that has not been called, "
