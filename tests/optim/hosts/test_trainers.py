@@ -92,6 +92,26 @@ def test_lightnings_accumulation_is_refused_for_two_gradients(name):
         fit(Module(Run(name)), 2, accumulate_grad_batches=4)
 
 
+class Clipping(Module):
+    def configure_gradient_clipping(self, optimizer, **_):
+        self.clip_gradients(optimizer, 1.0)
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_lightnings_clipping_is_refused_for_two_gradients(name):
+    with pytest.raises(ValueError, match="gradient_clip_val=1.*max_grad_norm"):
+        fit(Module(run := Run(name)), 2, gradient_clip_val=1)
+    assert_same(run.state(), Run(name).state())
+    with pytest.raises(ValueError, match="configure_gradient_clipping.*max_grad_norm"):
+        fit(Clipping(run), 2)
+
+
+@pytest.mark.parametrize(("name", "limit"), [("RSGD", 1), ("one_pass", 1), ("RSVRG", 0)])
+def test_lightning_may_clip_one_gradient_or_none(name, limit):
+    fit(Module(run := Run(name)), 2, gradient_clip_val=limit)
+    assert run.optimizer.steps == 2
+
+
 class Manual(Module):
     def __init__(self, run, closure):
         super().__init__(run)
