@@ -37,6 +37,8 @@ def in_a_temporary_folder(tmp_path, monkeypatch):
 
 MUON, ADAM = (rsto.RiemannianMuon, {"total_steps": 6}), (rsto.RiemannianAdam, {"lr": 0.05})
 no_warning_of_ours = pytest.mark.filterwarnings("error:.*(constrain|geometry)")
+# An optimizer that is built before the constraints are back rightly says that it has none.
+none_once_built = pytest.mark.filterwarnings("error:(?!.*found no).*(constrain|geometry)")
 
 
 def trainer_of(folder, model=None, chosen=MUON, settings=None, **options):
@@ -115,7 +117,7 @@ def load(folder="saved"):
     return placed(hf.GPT2LMHeadModel.from_pretrained(folder))
 
 
-@no_warning_of_ours
+@none_once_built
 @pytest.mark.parametrize("way", ["class", "optimizer", "model_init", "added"])
 def test_the_trainer_puts_back_what_a_model_was_saved_with(way):
     trainer_of("out", source := orthonormal()).save_model("saved")
@@ -362,7 +364,7 @@ def test_lightnings_checkpoints_carry_the_constraints(weights_only, device):
         assert_same(resumed.state_dict(), unbroken.state_dict())
 
 
-@no_warning_of_ours
+@none_once_built
 @pytest.mark.parametrize("built_in", ["__init__", "setup"])
 def test_lightning_puts_back_those_of_a_hugging_face_model(built_in, device):
     class Language(lightning.LightningModule):
