@@ -19,6 +19,7 @@ from rsto_torch._drift import expect_constraints, has_manifold, is_constrained, 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._shards.dtensor import is_sharded, spread_of
 
+_LOOKUPS = torch.nn.Embedding, torch.nn.EmbeddingBag
 _living: "weakref.WeakValueDictionary[int, Slots]" = weakref.WeakValueDictionary()
 
 
@@ -39,6 +40,9 @@ class Origin(NamedTuple):
 class Slots(dict[str, Any]):
     """A module's ``_parameters``. Pickled modules name this class: keep it and `Origin`."""
 
+    #: For an embedding, whether its weight is also that of a layer. None for any other module.
+    tied: bool | None = None
+
     def __init__(self, owner: str = "module") -> None:
         super().__init__()
         self.owner = owner
@@ -48,13 +52,14 @@ class Slots(dict[str, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle of geoopt's parameters alone must open without this package.
         kinds = [origin.kind for origin in self.origins.values()]
-        if all(kind is geoopt.ManifoldParameter for kind in kinds):
+        if all(kind is geoopt.ManifoldParameter for kind in kinds) and (kinds or self.tied is None):
             return OrderedDict, (), None, None, iter(self.items())
-        return Slots, (self.owner,), {"origins": self.origins}, None, iter(self.items())
+        state = {"origins": self.origins, "tied": self.tied}
+        return Slots, (self.owner,), state, None, iter(self.items())
 
     def __copy__(self, copied: Any = lambda value: value) -> "Slots":
         twin = Slots(self.owner)
-        twin.origins = copied(self.origins)
+        twin.origins, twin.tied = copied(self.origins), self.tied
         for name, parameter in self.items():
             twin[name] = copied(parameter)
         return twin
@@ -173,8 +178,32 @@ def watch(module: torch.nn.Module) -> None:
     if type(parameters) in (dict, OrderedDict):
         module._parameters = Slots(type(module).__name__)
     if isinstance(module._parameters, Slots):
+        if isinstance(module, _LOOKUPS):
+            module._parameters.tied = bool(module._parameters.tied)
         for name, parameter in list(parameters.items()):
             module._parameters[name] = parameter
+
+
+def tables_of(model: torch.nn.Module) -> dict[Tensor, bool]:
+    """The weights that a model looks up, and whether each is also that of another kind of layer."""
+    own = [(m, p) for m in model.modules() for p in m.parameters(recurse=False)]
+    layers = {p for module, p in own if not isinstance(module, _LOOKUPS)}
+    return {p: p in layers for module, p in own if isinstance(module, _LOOKUPS)}
+
+
+def note_tables(model: torch.nn.Module) -> None:
+    """Let an optimizer that is given only parameters tell the embeddings among them."""
+    tables = tables_of(model)
+    for module in (module for module in model.modules() if isinstance(module, _LOOKUPS)):
+        watch(module)
+        if isinstance(module._parameters, Slots):
+            module._parameters.tied = any(map(tables.get, module.parameters(recurse=False)))
+
+
+def known_tables() -> dict[Tensor, bool]:
+    """`tables_of` all modules that are watched."""
+    lookups = [slots for slots in list(_living.values()) if slots.tied is not None]
+    return {p: bool(slots.tied) for slots in lookups for p in slots.values() if p is not None}
 
 
 def _watch_holder(module: torch.nn.Module, name: str, parameter: Any) -> None:

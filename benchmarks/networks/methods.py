@@ -16,7 +16,8 @@ from benchmarks.networks.task import Frame, holders
 from benchmarks.networks.tasks import ORDINARY
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import multiplies_bfloat16
-from rsto_torch.optim._network_steps import default_steps
+from rsto_torch.optim._recipe.choices import choose
+from rsto_torch.optim._recipe.weights import Network
 
 #: Ours also run at a third and at three times their default steps, on a part of the length.
 OFF_DEFAULT = ({"scale": 1 / 3, "length": 0.25}, {"scale": 3.0, "length": 0.5})
@@ -111,10 +112,18 @@ class _KeepsFloat32(TorchFunctionMode):
 
 
 class MuonAndAdamW(Optimizer):
-    """torch's Muon on the weights that others constrain, and AdamW on the rest."""
+    """torch's Muon on the weights that others constrain, and AdamW on the rest.
 
-    def __init__(self, model: nn.Module, lr: float, adam_lr: float, **tuned: float) -> None:
+    With ``split``, the query, key and value parts of a fused weight are matrices of their own.
+    """
+
+    def __init__(
+        self, model: nn.Module, lr: float, adam_lr: float, split: bool = False, **tuned: float
+    ) -> None:
         held, others = groups(model, lr, adam_lr)
+        fused = [p for name, p in model.named_parameters() if split and ".heads." in name]
+        self._thirds = {p: p.detach().chunk(3) for p in fused}
+        held["params"] = [part for p in held["params"] for part in self._thirds.get(p, [p])]
         if tuned:
             held.update(weight_decay=tuned["decay"], momentum=1 - tuned["forgetting"])
             others.update(weight_decay=0.0, betas=_BETAS)
@@ -123,6 +132,10 @@ class MuonAndAdamW(Optimizer):
 
     def step(self, closure: Callable[[], Tensor]) -> Tensor:
         loss = closure()
+        for weight, parts in self._thirds.items():
+            for part, gradient in zip(parts, weight.grad.chunk(3), strict=True):
+                part.grad = gradient
+            weight.grad = None
         with contextlib.nullcontext() if multiplies_bfloat16(loss.device) else _KeepsFloat32():
             self._parts[0].step()
         self._parts[1].step()
@@ -130,7 +143,8 @@ class MuonAndAdamW(Optimizer):
 
 
 def _scaled(kind: Any, model: nn.Module, scale: float = 1, **options: Any) -> Optimizer:
-    lr, adam_lr = default_steps(model, False, options.get("total_steps"))
+    network = Network([{"params": model.parameters()}], model)
+    lr, adam_lr, *_ = choose(network, options.get("total_steps"), finetune=False)
     scaled = {"lr": scale * lr, "adam_lr": scale * adam_lr} if scale != 1 else {}
     return kind.for_model(model, **scaled, **options)
 
@@ -162,6 +176,9 @@ METHODS = {
     "torch-muon": Method("Muon, unconstrained", MuonAndAdamW, "unconstrained", (0.01, 0.01)),
     "adamw": Method("AdamW, unconstrained", _adamw, "unconstrained", (0.003, 0.01)),
     "tuned-muon": Method("Muon", MuonAndAdamW, "rival", (0.02, 0.006, 0.1, 0.1)),
+    "split-muon": Method(
+        "Muon, split", partial(MuonAndAdamW, split=True), "rival", (0.02, 0.006, 0.1, 0.1)
+    ),
     "tuned-adamw": Method("AdamW", _adamw_in_full, "rival", (0.002, 0.006, 0.1, 0.1)),
     **{
         f"hidden{name}": Method(

@@ -251,6 +251,7 @@ class Geometry(NamedTuple):
     options: Any = None  # hashable
     ndim: int = 2
     mixed: Mixed = Mixed.NONE
+    role: str | None = None  # in a network, if an optimizer steps such weights in their own way
 
     def at(self, point: Tensor) -> Space:
         """The tangent spaces at a stack of points."""

@@ -11,7 +11,7 @@ from rsto_torch._drift import has_manifold, is_constrained
 from rsto_torch._geoopt import geoopt
 from rsto_torch._shards import points as shards
 from rsto_torch._shards.dtensor import is_sharded, local, resharded
-from rsto_torch._slots import watch
+from rsto_torch._slots import note_tables, watch
 from rsto_torch.manifolds import Blocks, Sphere
 from rsto_torch.manifolds._base import MatrixManifold
 from rsto_torch.manifolds._validate import on_manifold
@@ -108,6 +108,7 @@ def constrain(
         if id(weight) in moves:
             watch(weights.owners[full])
     record(module, forget=not moves)
+    note_tables(module)
     return module
 
 

@@ -9,12 +9,12 @@ from rsto_torch.optim._chunks.schema import Schema
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.options import check
-from rsto_torch.optim._networks import ForModel
+from rsto_torch.optim._recipe.choices import Choices
+from rsto_torch.optim._recipe.optimizer import NetworkOptimizer
 from rsto_torch.optim._replay.closures import Closure
-from rsto_torch.optim.base import RiemannianOptimizer
 
 
-class RefreshingOptimizer(ForModel, RiemannianOptimizer):
+class RefreshingOptimizer(NetworkOptimizer):
     """Refreshes on steps 1, 1 + period, ..., and whenever a parameter joins or thaws."""
 
     # On a network the whole correction adds more noise than it removes, the more so if it recurs.
@@ -27,8 +27,8 @@ class RefreshingOptimizer(ForModel, RiemannianOptimizer):
             self.period = self._period_for(self.full_closure)
 
     @classmethod
-    def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
-        return {**super()._for_group(name, options), "correction": cls._network_correction}
+    def _for_group(cls, name: str, chosen: Choices, options: dict[str, Any]) -> dict[str, Any]:
+        return {**super()._for_group(name, chosen, options), "correction": cls._network_correction}
 
     def _new_progress(self) -> dict[str, Any]:
         # period_start is the number of steps before the present period; None asks for a new one.

@@ -3,7 +3,7 @@
 import itertools
 import sys
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -26,7 +26,7 @@ from rsto_torch.optim._engine.stacking import Misfit
 from rsto_torch.optim._engine.step import Observer, Step
 from rsto_torch.optim._engine.transaction import Transaction
 from rsto_torch.optim._groups import admit, signatures
-from rsto_torch.optim._groups.checks import Group, manifold_in
+from rsto_torch.optim._groups.checks import Group, geometry_in, manifold_in
 from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._hosts import dcp, internals, scaler, zero
 from rsto_torch.optim._replay.closures import Caller, Closure
@@ -61,6 +61,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     _takes_any_rule = True  # and so the options of each
     _owner: Any  # a weak reference to the ZeroRedundancyOptimizer around this one
     _imports: str | None = None  # the method of torch and geoopt whose state it can go on from
+    _roles: Mapping[Tensor, str] = {}  # see `Geometry.role`
 
     def __init_subclass__(cls) -> None:
         own = vars(cls)
@@ -79,6 +80,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             self._owner = weakref.ref(owner)
         super().__init__(params, admit.complete(self, defaults, options))
         self._progress, self._built = self._new_progress(), True
+        admit.report_unconstrained(self)
 
     def _reset_aids(self) -> None:
         self._plan, self._caller, self._built = Plan(), Caller(), True
@@ -169,6 +171,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         if not self.state and dcp.is_priming():  # state_dict offers the entries without a step
             return dcp.supply("precision")
         with Transaction() as transaction:
+            self._begin()
             plan, step = self._current_plan(), Step(self, transaction)
             if plan.capturable or "cuda" in plan.device_types:
                 capture.check_stream(self)
@@ -259,6 +262,30 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             version2.upgrade_state(self, every=True)
 
     # What a named optimizer may override.
+
+    def _begin(self) -> None:
+        """Prepare a step, before its plan is looked at."""
+
+    def _rates(self, step: Step) -> list[Any] | None:
+        """What takes the place of each group's ``lr`` in this step, if anything does."""
+        return None
+
+    def _traced(self) -> tuple[list[Any], list[float]]:
+        """The tensors and the numbers on which `_rates` depends, for a compiled step."""
+        return [], []
+
+    def _saved_recipe(self) -> dict[str, Any]:
+        """Further entries of a ``state_dict``."""
+        return {}
+
+    def _restore_recipe(self, saved: dict[str, Any], groups: list[Group]) -> Callable[[], None]:
+        """Read those, and adjust the groups that are to be loaded. Returns what installs them."""
+        return lambda: None
+
+    def _geometry(self, group: Group, parameter: Tensor) -> Geometry:
+        """That in which a parameter is stepped, with its role."""
+        geometry, role = geometry_in(group, parameter), self._roles.get(parameter)
+        return geometry if role is None else geometry._replace(role=role)
 
     def _method(self, geometry: Geometry, group: Group) -> Method:
         """The equations for the parameters of this geometry in this group."""

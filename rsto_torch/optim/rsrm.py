@@ -10,10 +10,9 @@ from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.options import check
-from rsto_torch.optim._network_steps import CORRECTION, MOMENTUM
-from rsto_torch.optim._networks import ForModel
+from rsto_torch.optim._recipe.choices import Choices
+from rsto_torch.optim._recipe.optimizer import NetworkOptimizer
 from rsto_torch.optim._replay.closures import Closure
-from rsto_torch.optim.base import RiemannianOptimizer
 from rsto_torch.optim.estimators import Estimator, OnePassMomentum, RecursiveMomentum
 from rsto_torch.optim.rules import Rule
 from rsto_torch.prox import Penalty
@@ -21,7 +20,7 @@ from rsto_torch.prox import Penalty
 _PLAIN = Estimator()
 
 
-class RSRM(ForModel, RiemannianOptimizer):
+class RSRM(NetworkOptimizer):
     """RSRM (Han and Gao, "Riemannian stochastic recursive momentum method for non-convex
     optimization"). It reduces variance without ever taking a full gradient.
 
@@ -79,17 +78,12 @@ class RSRM(ForModel, RiemannianOptimizer):
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
 
     @classmethod
-    def _for_group(cls, name: str, options: dict[str, Any]) -> dict[str, Any]:
-        chosen = super()._for_group(name, options)
-        chosen.update(lr_power=0.0, rho_power=0.0, correction=0.1)
+    def _for_group(cls, name: str, chosen: Choices, options: dict[str, Any]) -> dict[str, Any]:
+        found = super()._for_group(name, chosen, options)
+        found.update(lr_power=0.0, rho_power=0.0, correction=chosen.correction)
         if options.get("one_pass") and name != "muon":
-            return {**chosen, "rho": 1.0}  # Adam itself, which torch's kernel steps in place
-        return {**chosen, "rho": 0.1, "betas": (0.0, 0.999)}
-
-    @classmethod
-    def _for_length(cls, chosen: dict[str, Any]) -> dict[str, Any]:
-        rho = 1.0 if chosen["rho"] == 1 else round(1 - MOMENTUM, 6)
-        return {**super()._for_length(chosen), "rho": rho, "correction": CORRECTION}
+            return {**found, "rho": 1.0}  # Adam itself, which torch's kernel steps in place
+        return {**found, "rho": round(1 - chosen.momentum, 6), "betas": (0.0, chosen.betas[1])}
 
     def _method(self, geometry: Geometry, group: dict[str, Any]) -> Method:
         estimator, rule = super()._method(geometry, group)

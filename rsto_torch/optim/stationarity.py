@@ -1,6 +1,7 @@
 """How far a point is from stationary, with or without a penalty."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -46,7 +47,9 @@ def stationarity(
             else each
             for each in params
         ]
-    probe = RProxSGD(members, gamma, prox=prox)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* found no constrained parameter")
+        probe = RProxSGD(members, gamma, prox=prox)
     parameters = [each for group in probe.param_groups for each in group["params"]]
     for each in parameters:
         if each.dtype in (torch.float16, torch.bfloat16):

@@ -67,6 +67,7 @@ class Steps:
             kind = geometry_in({}, parameter).space.kind, objective.covers(parameter)
             group = groups.setdefault(kind, {"params": [], "lr": self._damping, "auto_lr": True})
             group["params"].append(parameter)
+            group["manifold"] = None  # plain weights are meant
             if kind[1]:
                 group["prox"] = objective.penalty
         return list(groups.values())

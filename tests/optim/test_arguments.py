@@ -54,6 +54,8 @@ BAD = {
     "precision": ["half"],
     "bias_correction": ["yes"],
     "total_steps": [0, 2.5],
+    "finetune": ["yes"],
+    "adam_lr": [-1, "auto"],
 }
 
 

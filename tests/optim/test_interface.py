@@ -39,6 +39,7 @@ def test_no_scheduler_is_left_out():
 
 
 # An older torch's SequentialLR warns about its own call.
+@pytest.mark.filterwarnings("ignore:.* found no constrained")
 @pytest.mark.filterwarnings("error", *filters_before("2.13", "ignore:The epoch parameter"))
 @pytest.mark.parametrize("name", [name for name in ALL if name != "RiemannianMuon"])
 def test_every_scheduler_sets_the_step(name):
@@ -94,7 +95,7 @@ def test_a_step_of_zero_at_the_start_of_a_warm_up_moves_nothing(name):
 @pytest.mark.parametrize("name", ALL)
 def test_weight_decay_joins_every_gradient(name):
     run, penalised = (
-        Run(name, dtype=torch.float64, weight_decay=0.2),
+        Run(name, dtype=torch.float64, weight_decay=0.2, decoupled_weight_decay=False),
         Run(name, dtype=torch.float64),
     )
     plain, parameters = penalised.loss, list(penalised.model.parameters())

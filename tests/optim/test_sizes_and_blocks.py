@@ -355,7 +355,7 @@ def test_sparsify_keeps_them_on_their_manifolds(manifold):
 @pytest.mark.parametrize("rule", ["muon", "soap"])
 def test_other_dtypes_train_and_stay_on_the_manifold(rule, dtype):
     w = holder(manifold := fused("learn")[0], (6, 18), dtype).w
-    target, optimizer = 2 * w.detach().roll(1, 0), rsto.RiemannianMuon([w], precondition=rule)
+    target, optimizer = 2 * w.detach().roll(1, 0), rsto.RiemannianMuon([w], 0.03, precondition=rule)
     before = (w - target).norm()
     for _ in range(20):
         w.grad = w.detach() - target

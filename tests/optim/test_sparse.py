@@ -14,7 +14,7 @@ from rsto_torch._geoopt import geoopt
 from tests.devices import placed
 from tests.optim.kit import SPARSE, Run, assert_same, build, through_a_file
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.* found no constrained")
 every_optimizer = pytest.mark.parametrize("name", SPARSE)
 MANIFOLDS = {
     "plain": geoopt.Euclidean,

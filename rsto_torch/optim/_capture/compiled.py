@@ -47,7 +47,9 @@ def _uncompiled_step(optimizer: Any, closure: Closure | None, full_closure: Clos
 @torch.compiler.disable
 def _is_capturable(key: str) -> bool:
     """Hidden from Dynamo, which compiles `_is_wanted` by itself once it has passed over `step`."""
-    return all(group["capturable"] for group in LIVING[key].param_groups)
+    if capturable := all(group["capturable"] for group in LIVING[key].param_groups):
+        LIVING[key]._begin()  # it may edit the groups, which a guard on them would not survive
+    return capturable
 
 
 @torch.compiler.assume_constant_result
@@ -103,6 +105,7 @@ def _update(optimizer: Any, earlier: list[Tensor], pattern: Pattern) -> Tensor:
         for key, value in (*group.items(), *enumerate(group.get("betas", ())))
         if key != "capturable" and isinstance(value, (bool, int, float))  # Dynamo guards that one
     ]
+    options += map(guard_scalar, optimizer._traced()[1])
     rules = [group.get("precondition") for group in optimizer.param_groups]
     names = [rule if rule is None or isinstance(rule, str) else id(rule) for rule in rules]
     names += [group["precision"] for group in optimizer.param_groups]
@@ -112,7 +115,7 @@ def _update(optimizer: Any, earlier: list[Tensor], pattern: Pattern) -> Tensor:
 
 
 def _inputs(optimizer: Any) -> list[Any]:
-    tensors = [optimizer._progress[key] for key in COUNTERS]
+    tensors = [optimizer._progress[key] for key in COUNTERS] + optimizer._traced()[0]
     for group in optimizer.param_groups:
         tensors += [v for v in (group["lr"], *group.get("betas", ())) if isinstance(v, Tensor)]
         for parameter in group["params"]:
@@ -171,5 +174,5 @@ def _stand_in(step: Step, stand_ins: dict[int, Any]) -> None:
         stack.params, stack.given = list(map(swap, params)), [swap(p.grad) for p in params]
         entries = {swap(p): swap(states[p]) for p in params if p in states}
         plan.stores.append(store.subset(stack, entries))
-    step.plan, step.progress = plan, swap(step.progress)
+    step.plan, step.progress, step.stand_ins = plan, swap(step.progress), stand_ins
     step.measured = step.tuning = swap(step.measured)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from rsto_torch.optim._checkpoint import format, imports, portable, version1, version2
+from rsto_torch.optim._checkpoint import format, imports, layouts, portable, version1, version2
 from rsto_torch.optim._checkpoint.format import FORMAT_VERSION, Saved
 from rsto_torch.optim._hosts import dcp
 
@@ -36,19 +36,21 @@ def load(optimizer: "RiemannianOptimizer", saved: Saved, torchs: Callable[[Saved
     copies, and replace the dicts that the caller holds."""
     own: dict[str, Any] = {"state": optimizer.state, "param_groups": optimizer.param_groups}
     found: list[Any] = []
+    undo: list[Callable[[], Any]] = []
 
     def read(_: Any, saved: Saved) -> Saved:
-        found.append(_restored(optimizer, saved))
+        found.append(_restored(optimizer, saved, undo))
         groups = [{**format.options(g), "params": range(len(g["params"]))} for g in found[0][0]]
         return {"state": {}, "param_groups": groups}
 
     def install(_: Any) -> None:
         vars(optimizer).update(own)
-        groups, state, progress, tuning, learnt = found[0]
+        groups, state, progress, tuning, learnt, install_recipe = found[0]
         kept: Any = optimizer.state, optimizer._progress, optimizer._tuning, *optimizer.param_groups
         for target, new in zip(kept, (state, progress, tuning, *groups), strict=True):
             target.clear()
             target.update(new)
+        install_recipe()
         optimizer._checked[:] = map(dict, groups)
         optimizer._plan.restart(learnt)
         optimizer._current_plan()
@@ -59,18 +61,22 @@ def load(optimizer: "RiemannianOptimizer", saved: Saved, torchs: Callable[[Saved
         torchs(dcp.with_dropped_entries(dict(saved), portable.HEADER))
     except BaseException:
         vars(optimizer).update(own)
+        for write in undo:
+            write()
         raise
     finally:
         before.remove()
         after.remove()
 
 
-def _restored(optimizer: "RiemannianOptimizer", saved: Saved) -> tuple[Any, ...]:
-    """Check a state of any version or library, and copy it. Nothing changes yet."""
+def _restored(optimizer: "RiemannianOptimizer", saved: Saved, undo: list[Any]) -> tuple[Any, ...]:
+    """Check a state of any version or library, and copy it. ``undo`` gets all that has changed."""
     name, groups = optimizer._method_name, optimizer.param_groups
     saved = portable.unpacked(saved, groups)
     if imports.is_from(optimizer._imports, saved):
         saved = imports.translated(saved, name, groups)
+    saved = layouts.regrouped(saved, groups)
+    undo += layouts.join_cut_weights(saved, groups)
     format.check(saved, name, groups)
     if saved["format_version"] == 1:
         saved = version1.upgraded(saved)
@@ -78,4 +84,5 @@ def _restored(optimizer: "RiemannianOptimizer", saved: Saved) -> tuple[Any, ...]
     upgrade = None if saved["format_version"] == FORMAT_VERSION else version2.upgraded
     state = format.restored_state(optimizer, saved, groups, upgrade)
     progress, tuning = copy.deepcopy(saved["progress"]), format.restored_tuning(saved, groups)
-    return groups, state, progress, tuning, saved.get("entries", ())
+    install_recipe = optimizer._restore_recipe(saved, groups)
+    return groups, state, progress, tuning, saved.get("entries", ()), install_recipe

@@ -53,6 +53,7 @@ def saved(optimizer: "RiemannianOptimizer", state_dict: Saved) -> Saved:
         "format_version": FORMAT_VERSION,
         "optimizer": optimizer._method_name,
         "parameters": describe(optimizer.param_groups),
+        **optimizer._saved_recipe(),
         "entries": sorted(optimizer._plan.learnt),
         "progress": {k: int(v) if isinstance(v, Tensor) else plain(v) for k, v in progress.items()},
         "tuning": {i: {k: _tensor(v) for k, v in state.items()} for i, state in tuning.items()},
@@ -172,7 +173,7 @@ def restored_state(
             continue
         parameter, group = places[index]
         if not is_lazy(parameter):
-            geometry = geometry_in(group, parameter)
+            geometry = optimizer._geometry(group, parameter)
             form = Form(parameter.shape, parameter.dtype, geometry)
             owns = Ownership(optimizer._method(geometry, group), group, saved.get("entries", ()))
             for key, tensor in owns.tensors(entries).items() if upgrade else ():

@@ -42,7 +42,7 @@ def packed(optimizer: "RiemannianOptimizer", saved: Saved) -> Saved:
             if is_lazy(p) or not (p.requires_grad or entries):
                 made.append(None)
                 continue
-            stack = Stack([p], 0, geometry := geometry_in(group, p), None)
+            stack = Stack([p], 0, geometry := optimizer._geometry(group, p), None)
             form, method = stack.whole, optimizer._method(geometry, group)
             if (kind := (geometry, p.shape, p.dtype, p.device)) not in kinds:
                 found = foresee(form, geometry, p.device, group, method)

@@ -12,13 +12,14 @@ from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.form import Entry, Form
 from rsto_torch.optim._chunks.schema import Method, foresee
 from rsto_torch.optim._chunks.stack import Places, Stack
-from rsto_torch.optim._groups.checks import Group, bind_penalty, geometry_in
+from rsto_torch.optim._groups.checks import Group, bind_penalty
 from rsto_torch.prox import L1, L21
 
 
-def stack_of(params: list[Tensor], index: int, group: Group, method: Method) -> Stack:
+def stack_of(
+    params: list[Tensor], index: int, geometry: Geometry, group: Group, method: Method
+) -> Stack:
     """A stack of the class that these parameters need."""
-    geometry = geometry_in(group, params[0])
     arguments = params, index, geometry, bind_penalty(group, params[0], geometry)
     return Shards(*arguments, group, method) if dtensor.is_sharded(params[0]) else Stack(*arguments)
 

@@ -68,7 +68,7 @@ def terms_of(step: "Step", store: Store, method: Method) -> Terms | None:
         return None  # the host does not know the count
     if captured and any(isinstance(number, Tensor) for number in numbers):
         return None
-    lr = step.optimizer._step_size(stack.geometry, count, group)
+    lr = step.size(stack, count)
     known = 0 if isinstance(lr, Tensor) else lr
     if max(known, group["weight_decay"]) > LARGEST_OPTION or group.get("normalize"):
         return None

@@ -30,7 +30,7 @@ def claim(step: "Step") -> list["KernelMove"]:
         if stack.shortcut != "kernel" or type(chunk) is not Whole:
             continue
         history = step.plan.capturable or store.counts.value, *store.columns
-        shape = None if stack.flat else (stack.geometry, stack.form.shape)
+        shape = stack.geometry.role if stack.flat else (stack.geometry, stack.form.shape)
         kind = stack.group, stack.params[0].dtype, stack.device, shape, history
         if kind not in moves:
             method = step.optimizer._method(stack.geometry, step.plan.groups[stack.group])

@@ -169,11 +169,13 @@ class Plan:
                     self._restart(p, optimizer.state)
                 tensor = p.shape, p.dtype, p.device, dtensor.spread_of(p), is_trainable(p)
                 alone = id(p) in singles or (apart and stacking.is_large(p))
-                members.setdefault((index, geometry, tensor, alone and id(p)), []).append(p)
+                kind = index, optimizer._geometry(group, p), tensor, alone and id(p)
+                members.setdefault(kind, []).append(p)
         self.geometries, stacks = geometries, []
         for kind, params in members.items():
             group = self.groups[kind[0]]
-            stack = stack_of(params, kind[0], group, method := optimizer._method(kind[1], group))
+            method = optimizer._method(kind[1], group)
+            stack = stack_of(params, kind[0], kind[1], group, method)
             if stack.trainable:
                 check_learnt(group, params[0], method.rule, type(optimizer).__name__)
             # FSDP does not average the gradients of the parameters that it leaves replicated.

@@ -141,7 +141,7 @@ def _read(step: "Step", chunk: Chunk, starts: dict[int, Tensor] | None) -> Propo
         gradients = [g if g is None else step.judge.watch(g).nan_to_num(0, 0, 0) for g in gradients]
     # Two gradients must be decayed at the points where they were taken.
     decayed_at = point if estimator.paired else origin.point
-    size, growth = optimizer._step_size(stack.geometry, count, group), None
+    size, growth = step.size(stack, count), None
     terms = exchanged.terms_for(step, chunk, method)
     known = method, state, size, space, origin
     if terms and not step.observers and group["max_grad_norm"] is None:

@@ -11,7 +11,7 @@ from rsto_torch._precision import full_precision
 from rsto_torch.manifolds._space import Route
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal
-from rsto_torch.optim._chunks.stack import Write
+from rsto_torch.optim._chunks.stack import Stack, Write
 from rsto_torch.optim._engine import judge, writes
 from rsto_torch.optim._engine.bounded import Bounded
 from rsto_torch.optim._engine.divide import divide, reconsider
@@ -43,6 +43,7 @@ class Step:
     Attributes:
         refresh: The closure over all data, if this step calls one.
         chunks: Those that have gradients; ``idle`` are the others.
+        rates: What takes the place of each group's ``lr``, if anything does.
         clips: The factor for each value of ``max_grad_norm``.
         following: New points of idle chunks, whose manifold changes under them.
         measured: What ``lr="auto"`` had measured before this step, by group; ``tuning`` after it.
@@ -54,6 +55,7 @@ class Step:
     loss: Any = None
     full_loss: Any = None
     refresh: Any = None
+    rates: list[Any] | None = None
     traced = retries = False
     kernel_moves: Sequence[KernelMove] = ()
     chunks: Sequence[Any] = ()
@@ -67,10 +69,23 @@ class Step:
         self.judge = judge.Judge(optimizer.defaults["on_nonfinite"])
         self.measured = self.tuning = optimizer._tuning
         self.clips: dict[float, Tensor] = {}
+        self.stand_ins: dict[int, Any] = {}
+
+    def stand_in(self, tensor: Tensor) -> Tensor:
+        """What the step is to read in the place of a tensor of the optimizer's."""
+        return self.stand_ins.get(id(tensor), tensor)
+
+    def size(self, stack: Stack, count: Any) -> Any:
+        """The step of a stack, after ``count`` steps."""
+        group = self.plan.groups[stack.group]
+        if self.rates is not None:
+            group = {**group, "lr": self.rates[stack.group]}
+        return self.optimizer._step_size(stack.geometry, count, group)
 
     def update(self, needs_gradient: bool = False) -> Any:
         """From the gradients to the writes. Returns whether the step was good."""
         collect(self, needs_gradient)
+        self.rates = self.optimizer._rates(self)
         if self.optimizer._observers and not self.traced:
             self.observers = [each for each in self.optimizer._observers if each._begin(self)]
         with full_precision(self.plan.device_types):

@@ -177,3 +177,17 @@ def _check_params(optimizer: "RiemannianOptimizer", group: Group) -> None:
         elif not hasattr(p, "manifold"):  # nothing else has said that it should be there
             on_manifold(p, manifold, project=False, slack=SLACK)
     optimizer._plan.geometries.update(geometries)
+
+
+def report_unconstrained(optimizer: "RiemannianOptimizer") -> None:
+    """Warn if nothing suggests that the caller knows every parameter to be plain."""
+    for group in optimizer.param_groups:
+        meant = "manifold" in group or group.get("prox") is not None or optimizer._owner
+        if meant or any(hasattr(p, "manifold") for p in group["params"]):
+            return
+    warnings.warn(
+        f"{type(optimizer).__name__} found no constrained parameter. Call rsto.constrain or "
+        "rsto.constrain_hidden first. After from_pretrained, rsto.constrain(model) puts back what "
+        "rsto.constraints listed. If plain weights are meant, give a group 'manifold': None.",
+        stacklevel=4,
+    )

@@ -61,9 +61,9 @@ REQUIREMENTS: dict[str, Requirement] = {
     },
     **dict.fromkeys(("lr", "weight_decay", "lr_power", "euclidean_scale"), NON_NEGATIVE),
     **dict.fromkeys(("gamma", "epsilon", "batch_scale"), _optional(_POSITIVE)),
-    **dict.fromkeys(("nesterov", "amsgrad", "normalize", "auto_lr", "orthogonalize"), FLAG),
+    **dict.fromkeys(("nesterov", "amsgrad", "normalize", "auto_lr"), FLAG),
     **dict.fromkeys(("one_pass", "sgd_first_period", "maximize", "decoupled_weight_decay"), FLAG),
-    **dict.fromkeys(("foreach", "fused"), one_of(None, False, True)),
+    **dict.fromkeys(("foreach", "fused", "finetune", "orthogonalize"), one_of(None, False, True)),
     **dict.fromkeys(
         ("period", "stabilize", "total_steps"),
         _optional((lambda v: _whole(v) and v >= 1, "an integer from 1")),

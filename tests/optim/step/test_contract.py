@@ -12,7 +12,7 @@ import rsto_torch as rsto
 from rsto_torch._geoopt import geoopt
 from tests.optim.kit import ALL, METHODS, PAIRED, SINGLE, Run, assert_same, build, cnn, drift
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:RiemannianMuon found no")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.* found no constrained")
 every_optimizer = pytest.mark.parametrize("name", ALL)
 AUTO = [*((name, {}) for name in ALL), *((name, {"lr": "auto"}) for name in PAIRED)]
 

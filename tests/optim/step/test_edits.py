@@ -9,7 +9,7 @@ from rsto_torch._geoopt import geoopt
 from tests.devices import placed
 from tests.optim.kit import ALL, PAIRED, Run, assert_same, build, drift
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.* found no constrained")
 
 EDITS = {
     "load": lambda layer: layer.load_state_dict(nn.Linear(4, 4).state_dict()),

@@ -20,7 +20,7 @@ from tests.optim.kit import assert_close
 with torch.backends.__allow_nonbracketed_mutation():
     from torch.testing._internal.common_optimizers import optim_db
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.* found no constrained")
 
 
 def adamw(params, **options):

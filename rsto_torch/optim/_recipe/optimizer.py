@@ -1,0 +1,229 @@
+"""What an optimizer needs for a network: ``for_model``, a schedule, and a look at the weights."""
+
+from typing import Any, Self
+
+from torch import nn
+
+from rsto_torch.manifolds._space import Geometry
+from rsto_torch.optim._checkpoint.format import Saved
+from rsto_torch.optim._engine.step import Step
+from rsto_torch.optim._groups import admit
+from rsto_torch.optim._groups.checks import Group
+from rsto_torch.optim._hosts import zero
+from rsto_torch.optim._recipe import choices, groups, resume
+from rsto_torch.optim._recipe.choices import Choices
+from rsto_torch.optim._recipe.request import Request
+from rsto_torch.optim._recipe.schedule import Schedule, number, rates_on_device
+from rsto_torch.optim._recipe.weights import Network, network_of
+from rsto_torch.optim.base import RiemannianOptimizer
+
+_LIVE = ("_schedule", "_finetune", "_open", "_roles", "_attempts")
+_TRAINED = (
+    "The weights look trained, so {} takes the short steps of fine-tuning. Pass finetune=True to "
+    "confirm that, or finetune=False for the steps of a new network."
+)
+_BEYOND = (
+    "This step is beyond total_steps={}, where the decay has reached zero. To go on, build an "
+    "optimizer with a larger total_steps, and load this one's state_dict() into it."
+)
+
+
+class NetworkOptimizer(RiemannianOptimizer):
+    """Follows the recipe if `_follow` has been called, and is otherwise as its base class."""
+
+    _schedule: Schedule | None = None
+    _finetune = False
+    #: Until the first step: the request, and for each group the name of the step that it was given.
+    _open: tuple[Request, list[str | None]] | None = None
+    _attempts = 0  # at least the steps so far, where their count is on the device
+
+    @classmethod
+    def for_model(
+        cls,
+        model: nn.Module,
+        *,
+        lr: float | None = None,
+        adam_lr: float | None = None,
+        weight_decay: float = 0.0,
+        finetune: bool | None = None,
+        total_steps: int | None = None,
+        **options: Any,
+    ) -> Self:
+        """Build the optimizer that suits a network.
+
+        Each kind of trainable parameter gets a group, whose ``"name"`` is one of these:
+
+        - ``"muon"``: orthonormal matrices and matrices on a `Sphere`, under Muon's rule.
+        - ``"angular"``: other constrained weights, embeddings, and all that have a ``prox``.
+        - ``"matrices"``: plain weights, under Adam's rule and with decoupled decay.
+        - ``"vectors"``: biases and norms, under Adam's rule and with no decay.
+
+        Args:
+            model: The network, after `constrain`.
+            lr: About the angle, in radians, by which a step turns a constrained weight.
+            adam_lr: Adam's step for the others. By default it is a share of ``lr``, which is
+                smaller for wider layers.
+            weight_decay: The decay of plain matrices, as in AdamW.
+            finetune: Whether to take steps that are short enough for pretrained weights. By
+                default the weights decide. Adapters, such as LoRA's, keep the usual steps.
+            total_steps: The length of the run. The steps are chosen for it, warm up, and decay
+                linearly to zero. Without it, give the optimizer a scheduler that decays.
+            **options: The constructor's keywords, which replace those chosen here. ``prox`` and
+                ``precondition`` apply to the constrained weights only.
+        """
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"for_model takes the model itself, not a {type(model).__name__}.")
+        steps = dict(lr=lr, adam_lr=adam_lr, finetune=finetune, total_steps=total_steps)
+        return cls._from_model(model, weight_decay=weight_decay, **steps, **options)
+
+    @classmethod
+    def _from_model(cls, model: nn.Module, weight_decay: float, **options: Any) -> Self:
+        request = Request(*map(options.pop, ("total_steps", "finetune", "lr", "adam_lr")))
+        constrained: Group = {k: options.pop(k) for k in ("prox", "precondition") if k in options}
+        network, finetune = cls._look(request, [{"params": groups.trainable(model)}], model)
+        chosen = request.steps(network, finetune)[0]
+
+        def settings(name: str) -> Group:
+            found = cls._for_group(name, chosen, options)
+            return {key: value for key, value in found.items() if key not in options}
+
+        named = groups.named(network, chosen, weight_decay, constrained, options.get("capturable"))
+        named = [{**settings(group["name"]), **group} for group in named]
+        # A group that is added later is like the last.
+        shared = {"decoupled_weight_decay": True, **settings("vectors"), **options}
+        optimizer: Any = cls(named, chosen.adam_lr, model=model, **shared)  # type: ignore[arg-type]
+        for group in named if optimizer.rule and "precondition" not in constrained else ():
+            if group["name"] in groups.CONSTRAINED:
+                group["precondition"] = optimizer.rule  # it stands for that keyword
+        optimizer._follow(request, network, finetune, list(map(groups.source, named)))
+        return optimizer
+
+    @classmethod
+    def _for_group(cls, name: str, chosen: Choices, options: dict[str, Any]) -> Group:
+        """The options of the group with this name, given the caller's."""
+        rule = name if name in groups.CONSTRAINED else "adam"
+        first = chosen.momentum if name == "muon" else chosen.betas[0]
+        return {"precondition": rule, "betas": (first, chosen.betas[1])}
+
+    @staticmethod
+    def _look(request: Request, given: list[Group], model: Any) -> tuple[Network, bool]:
+        """Schedulers and loops read ``lr`` before the first step, so it is chosen already now."""
+        request.check()
+        network = network_of(given, model if isinstance(model, nn.Module) else None, zero.builder())
+        return network, request.finetunes(network)
+
+    def _follow(self, request: Request, network: Network, finetune: bool, sources: Any) -> None:
+        self._schedule, self._finetune = Schedule(request.total_steps), finetune
+        self._schedule.restart(self.param_groups, [])
+        self._open, self._roles = (request, sources), choices.roles(network, finetune, False)
+
+    @property
+    def total_steps(self) -> int | None:
+        """The length of the run, if it was given."""
+        return self._schedule.total_steps if self._schedule else None
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group, after checking it. Its ``lr`` decays like that of the others."""
+        automatic = isinstance(param_group, dict) and "lr" not in param_group
+        super().add_param_group(param_group)
+        self._watch()
+        if automatic and self._schedule is not None:
+            *_, last, new = self._schedule.courses
+            new.factor = last.factor
+
+    def _watch(self) -> None:
+        """Take in new groups, and note whose ``lr`` has been set."""
+        if (schedule := self._schedule) is None:
+            return
+        if added := self.param_groups[len(schedule.courses) :]:
+            admit.check_edits(self)  # one that was appended by hand has no options yet
+            network = Network(added, self.defaults.get("model"))
+            self._roles = {**self._roles, **choices.roles(network, self._finetune, False)}
+            self._plan.expire()
+        # torch's schedulers wrap the step of the object that they are given.
+        schedule.watch(self.param_groups, "step" in vars(self), bool(self._owner))
+
+    def _begin(self) -> None:
+        if self._schedule is None:
+            return
+        if self._owner and self.state and self._open:
+            resume.from_groups(self)
+        self._watch()
+        if self._open:
+            self._settle(*self._open)
+        if total := self._schedule.total_steps:
+            self._attempts += 1
+            if self._attempts > total and "beyond" not in self._plan.reported:
+                self._attempts = self.steps + 1
+                if self._attempts > total:
+                    self._plan.warn("beyond", _BEYOND.format(total))
+
+    def _settle(self, request: Request, sources: list[str | None]) -> None:
+        """Choose again, since weights may have been loaded or replaced after the constructor."""
+        assert self._schedule is not None
+        model, owner = self.defaults.get("model"), self._owner and self._owner()
+        network = network_of(self.param_groups, model, owner)
+        finetune = request.finetunes(network)
+        if finetune != self._finetune:
+            (old, before), (new, ratio) = (
+                request.steps(network, f) for f in (not finetune, finetune)
+            )
+            for group, course, name in zip(self.param_groups, self._schedule.courses, sources):  # noqa: B905
+                if name is not None and number(getattr(old, name)):
+                    course.factor = number(getattr(new, name)) / number(getattr(old, name))
+                if name == "lr" and group.get("euclidean_scale") == before:
+                    group["euclidean_scale"] = ratio
+        self._roles = choices.roles(network, finetune, request.spares)
+        self._open, self._finetune = None, finetune
+        self._plan.expire()
+        if finetune and request.looks and any(sources):
+            self._plan.warn("trained", _TRAINED.format(type(self).__name__))
+
+    def _rates(self, step: Step) -> list[Any] | None:
+        if not step.traced and self._caller.closure_calls:  # a closure may have edited the groups
+            self._watch()
+        schedule = self._schedule
+        if schedule is None or schedule.is_idle:
+            return None
+        given, steps = step.plan.groups, step.progress["steps"]
+        if step.plan.capturable and schedule.lines is not None:
+            rates = rates_on_device(step.stand_in(schedule.lines), given, steps)
+        else:
+            rates = schedule.rates(given, steps)
+        pairs = zip(rates, schedule.courses, strict=True)
+        return [rate if course.factor == 1 else rate * course.factor for rate, course in pairs]
+
+    def _traced(self) -> tuple[list[Any], list[float]]:
+        if self._schedule is None:
+            return [], []
+        lines, courses = self._schedule.lines, self._schedule.courses
+        return [] if lines is None else [lines], [course.factor for course in courses]
+
+    def _step_size(self, geometry: Geometry, count: Any, group: Group) -> Any:
+        size = super()._step_size(geometry, count, group)
+        factor = self._factor(geometry, group)
+        return size if factor == 1 else size * factor
+
+    def _factor(self, geometry: Geometry, group: Group) -> float:
+        """On the group's ``lr``, for the parameters of this geometry."""
+        return choices.FACTORS.get(geometry.role, 1.0)
+
+    def _saved_recipe(self) -> Saved:
+        return {} if self._schedule is None else {"recipe": resume.saved(self)}
+
+    def _restore_recipe(self, saved: Saved, restored: list[Group]) -> Any:
+        self._watch()
+        return resume.prepared(self, saved, restored)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """In plain values, so that a pickle names none of the recipe's classes."""
+        state = {key: value for key, value in super().__getstate__().items() if key not in _LIVE}
+        request = self._open and {"request": (tuple(self._open[0]), self._open[1])}
+        return {**state, **self._saved_recipe(), **(request or {})}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({k: v for k, v in state.items() if k not in ("recipe", "request")})
+        if "request" in state:
+            self._open = Request(*state["request"][0]), state["request"][1]
+        if "recipe" in state:
+            resume.install(self, state["recipe"])

@@ -1,0 +1,59 @@
+"""What the caller has asked of the recipe, and the steps that follow from it."""
+
+from typing import Any, NamedTuple
+
+from rsto_torch.optim._groups.options import REQUIREMENTS, check
+from rsto_torch.optim._recipe.choices import LARGEST_RATIO, Choices, choose
+from rsto_torch.optim._recipe.weights import Network
+
+
+class Request(NamedTuple):
+    """Each is None where the choice is left to the recipe. ``ratio`` is ``adam_lr`` over ``lr``."""
+
+    total_steps: int | None = None
+    finetune: bool | None = None
+    lr: Any = None
+    adam_lr: Any = None
+    ratio: float | None = None
+
+    def check(self) -> None:
+        """Raise ``ValueError`` for a value that is not allowed."""
+        check(total_steps=self.total_steps, finetune=self.finetune)
+        check(euclidean_scale=self.ratio or 0)
+        valid, wanted = REQUIREMENTS["lr"]
+        for name, value in (("lr", self.lr), ("adam_lr", self.adam_lr)):
+            if value is not None and not valid(value):
+                raise ValueError(
+                    f"{name}={value!r} is not valid for a network: it must be {wanted}."
+                )
+        if self.adam_lr is not None and self.ratio is not None:
+            raise ValueError("adam_lr and euclidean_scale both set Adam's step. Give one of them.")
+
+    @property
+    def looks(self) -> bool:
+        """Whether the weights decide on fine-tuning."""
+        return self.finetune is None and self.lr is None
+
+    @property
+    def spares(self) -> bool:
+        """Whether trained weights that stand among new adapters take short steps."""
+        return self.finetune is not False and self.lr is None
+
+    def finetunes(self, network: Network) -> bool:
+        """Whether to take short steps. Adapters are new, and need the usual ones."""
+        return not network.adapters and (
+            network.looks_trained() if self.looks else bool(self.finetune)
+        )
+
+    def steps(self, network: Network, finetune: bool) -> tuple[Choices, float]:
+        """The choices, and the ratio of their steps. Adam's follows an ``lr`` that is given."""
+        usual = choose(network, self.total_steps, finetune)
+        lr = usual.lr if self.lr is None else self.lr
+        ratio = usual.adam_lr / usual.lr
+        if self.lr is not None and self.total_steps is None:
+            ratio = min(ratio, LARGEST_RATIO)
+        ratio = ratio if self.ratio is None else self.ratio
+        if self.adam_lr is not None:
+            return usual._replace(lr=lr, adam_lr=self.adam_lr), float(self.adam_lr / (lr or 1))
+        as_usual = self.lr is None and self.ratio is None
+        return (usual if as_usual else usual._replace(lr=lr, adam_lr=lr * ratio)), ratio

@@ -1,0 +1,129 @@
+"""What a network's weights tell of it: its widths, its tables, and whether it has been trained."""
+
+import math
+import statistics
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from rsto_torch._precision import compute_dtype, full_precision
+from rsto_torch._shards.dtensor import local, whole
+from rsto_torch._slots import known_tables, tables_of
+from rsto_torch.manifolds._validate import has_values
+from rsto_torch.optim._groups.checks import Group, geometry_in
+
+#: The `prominence` from which weights look trained. Noise has 1, and pretrained models 1.5 to 3.
+TRAINED = 1.25
+_SAMPLE, _CORNER, _ITERATIONS = 24, 2048, 12  # which bound the cost of looking
+_NARROW = 8  # times its short side, the long one of an adapter's factor is at least
+
+
+class Network:
+    """The parameters of these groups. Their ``model``, if it is known, tells more of them.
+
+    Attributes:
+        params: All of them.
+        tables: Those that are looked up, and whether each is also the weight of a layer.
+        matrices: The others that train, and have two dimensions or more.
+        adapters: Whether those are mostly the narrow factors of adapters, as in LoRA.
+    """
+
+    def __init__(self, groups: Iterable[Group], model: nn.Module | None) -> None:
+        self._groups = {p: group for group in groups for p in group["params"] if not is_lazy(p)}
+        self._modules = [] if model is None else list(model.modules())
+        self.params = list(self._groups)
+        tables = known_tables() | ({} if model is None else tables_of(model))
+        self.tables = {p: tables[p] for p in self.params if p in tables and p.ndim > 1}
+        seen = dict.fromkeys([*self._groups, *(() if model is None else model.parameters())])
+        self._all = [p for p in seen if not is_lazy(p) and p.ndim > 1 and p.numel()]
+        self._layers = [p for p in self._all if p not in tables]
+        self.matrices = [p for p in self._layers if p.requires_grad and p in self._groups]
+        self._factors = self._find_factors()
+        self.adapters = 2 * len(self._factors) > len(self.matrices)
+
+    def _find_factors(self) -> set[Tensor]:
+        if not self._modules:
+            flat = (p for p in self.matrices if p.ndim == 2)
+            return {p for p in flat if _NARROW * min(p.shape) <= max(p.shape)}
+        factors: set[Tensor] = set()
+        for module in self._modules:
+            near = (p for m in (module, *module.children()) for p in m.parameters(recurse=False))
+            frozen = [p.shape[:2] for p in near if not (is_lazy(p) or p.requires_grad)]
+            for p in module.parameters() if (frozen := [s for s in frozen if s[1:]]) else ():
+                if not is_lazy(p) and p.ndim > 1:
+                    short, long = sorted(p.shape[:2])
+                    if any(long in sides and 2 * short <= min(sides) for sides in frozen):
+                        factors.add(p)
+        return factors.intersection(self.matrices)
+
+    def is_plain(self, parameter: Tensor) -> bool:
+        """Whether it has no constraint."""
+        return geometry_in(self._groups[parameter], parameter).space.kind == "euclidean"
+
+    def turns(self, parameter: Tensor) -> bool:
+        """Whether Muon's rule suits it: it is a matrix of a fixed norm, and no table."""
+        geometry = geometry_in(self._groups[parameter], parameter)
+        is_matrix = min(geometry.sides(tuple(parameter.shape))) > 1
+        return geometry.space.fixes_norm and is_matrix and parameter not in self.tables
+
+    @property
+    def width(self) -> int:
+        """The longest short side of any matrix. Adapters tell that of the layers which they fit."""
+        widths = [min(_sides(p)) for p in self._all]
+        if self.adapters:
+            widths.append(statistics.median_low(max(p.shape[:2]) for p in self._factors))
+        return max(widths, default=1)
+
+    @property
+    def fan_in(self) -> int:
+        """The largest of a plain layer. A table of positions, or a stack of experts, is none."""
+        convolutions = (m for m in self._modules if isinstance(m, nn.modules.conv._ConvNd))
+        filters = {p for module in convolutions for p in module.parameters(recurse=False)}
+        layers = (p for p in self.matrices if p.ndim != 3 or p in filters)
+        return max((_sides(p)[1] for p in layers if self.is_plain(p)), default=1)
+
+    def looks_trained(self) -> bool:
+        """Whether most of the matrices that train do, or of all if none trains."""
+        matrices = self.matrices or self._layers
+        sample = matrices[:: math.ceil(len(matrices) / _SAMPLE) or 1]
+        found = [value for p in sample if (value := prominence(p))]
+        return bool(found) and statistics.median(found) > TRAINED
+
+    def trained_beside_adapters(self) -> list[Tensor]:
+        """Such as a language model's head, which peft trains whole under ``modules_to_save``."""
+        rank = statistics.median(min(_sides(p)) for p in self._factors)
+        others = (p for p in (*self.matrices, *self.tables) if min(_sides(p)) > 2 * rank)
+        return [p for p in others if p.requires_grad and prominence(p) > TRAINED]
+
+
+def network_of(groups: list[Group], model: nn.Module | None, owner: Any) -> Network:
+    """Under ``ZeroRedundancyOptimizer`` every rank must choose from all parameters, and alike."""
+    return Network(groups if owner is None else owner.param_groups, model)
+
+
+def _sides(weight: Tensor) -> tuple[int, int]:
+    return weight.shape[0], math.prod(weight.shape[1:])
+
+
+@torch.no_grad()
+def prominence(weight: Tensor) -> float:
+    """A matrix's largest singular value, over that of noise with entries of the same size.
+
+    It is 0 if the entries tell nothing. Every rank must ask.
+    """
+    if not has_values(local(weight)) or weight.layout is not torch.strided:
+        return 0.0
+    corner = Tensor.detach(whole(weight)).flatten(1)[:_CORNER, :_CORNER]
+    if not (corner.is_floating_point() or corner.is_complex()):
+        return 0.0
+    matrix = corner.to(compute_dtype(corner.dtype), copy=True)
+    matrix /= matrix.sub_(matrix.mean()).norm()
+    with full_precision([matrix.device.type]):
+        vector = matrix.index_select(0, matrix.norm(dim=1).argmax()[None])
+        for _ in range(_ITERATIONS):
+            vector = (vector / vector.norm()) @ matrix.mH @ matrix
+    rows, columns = matrix.shape
+    return float(vector.norm().sqrt().nan_to_num()) / (rows**-0.5 + columns**-0.5)
