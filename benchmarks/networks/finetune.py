@@ -1,125 +1,107 @@
-"""The first steps on pretrained models, with ``finetune=True``, beside AdamW at its usual rate."""
+"""Fine-tune pretrained models with nothing tuned, beside tuned AdamW."""
 
 import argparse
 import copy
-import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
+import statistics
+import warnings
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
 
 import rsto_torch as rsto
-from benchmarks.harness.runner import Curve, Meter, curve_of, follow
+from benchmarks.harness import tuning
 from benchmarks.harness.store import Store
 from benchmarks.harness.tables import table
-from benchmarks.networks.tasks import adapters, autoencoder, text
+from benchmarks.networks.pretrained import JOBS, Job
 
-LENGTH, PERIOD, HELD = 32, 3, 10
-SHOWN = (0, 1, 3, 6, 12)  # steps
-METHODS = ("AdamW", "RSRM, one pass", "RSRM", "RSVRG", "RSPIDER")
+STEPS, HELD = 200, 25
+#: The steps of fine-tuning were chosen on this model alone.
+CHOSEN_ON = "MiniLM"
+#: Where AdamW's search begins.
+_STARTS = {"MiniLM": 1e-4, "distilgpt2": 2e-4, "DINOv2": 5e-5}
 
-Loss = Callable[[nn.Module, Tensor], Tensor]
-
-
-def _matching(model: nn.Module, windows: Tensor) -> Tensor:
-    """Find each window's second half, among the batch's, by its first."""
-    halves = (nn.functional.normalize(model(half)[0].mean(1)) for half in windows.chunk(2, 1))
-    first, second = halves
-    return nn.functional.cross_entropy(20 * first @ second.T, torch.arange(len(windows)))
+Losses = dict[str, float]
 
 
-def _next_token(model: nn.Module, windows: Tensor) -> Tensor:
-    return nn.functional.cross_entropy(model(windows[:, :-1]).logits.mT, windows[:, 1:])
+@torch.no_grad()
+def _losses(job: Job, model: torch.nn.Module, held: int) -> Losses:
+    parts = {"validation": job.new[:held], "new": job.new[held : 2 * held], "old": job.old}
+    kinds = job.loss, job.loss, job.old_loss
+    return {
+        name: statistics.fmean(loss(model, batch).item() for batch in batches)
+        for (name, batches), loss in zip(parts.items(), kinds, strict=True)
+    }
 
 
-def _load(name: str, quick: bool) -> tuple[nn.Module, list[Tensor], Loss, str]:
-    """The model without dropout, its batches, its loss, and the weights to constrain."""
-    import transformers as hub
-
-    if name == "MiniLM":
-        source, kind, batch, loss = autoencoder.MODEL, hub.AutoModel, 16, _matching
-        tiny = hub.BertConfig(
-            vocab_size=256,
-            hidden_size=16,
-            num_hidden_layers=1,
-            num_attention_heads=2,
-            intermediate_size=16,
-        )
-        pattern = "*.attention.self.*.weight"
+def run(job: Job, steps: int, held: int, lr: float | None = None) -> Losses:
+    """Train with AdamW at this ``lr``, or else with the recipe. Both have the same schedule."""
+    model, schedulers = copy.deepcopy(job.model), []
+    if lr is None:
+        optimizer: Any = rsto.RiemannianMuon(rsto.constrain_hidden(model), total_steps=steps)
     else:
-        source, kind, batch, loss = adapters.MODEL, hub.AutoModelForCausalLM, 4, _next_token
-        tiny = hub.GPT2Config(
-            vocab_size=256,
-            n_positions=LENGTH,
-            n_embd=16,
-            n_layer=1,
-            n_head=2,
-            bos_token_id=0,
-            eos_token_id=0,
-        )
-        pattern = "*.attn.c_proj.weight"
-    torch.manual_seed(0)
-    if quick:
-        model, tokens = kind.from_config(tiny), list(text.text().encode())
-    else:
-        model = kind.from_pretrained(source)
-        tokens = hub.AutoTokenizer.from_pretrained(source)(text.text(), verbose=False)["input_ids"]
-    windows = torch.tensor(tokens).unfold(0, LENGTH, LENGTH)
-    return model.eval(), list(windows[torch.randperm(len(windows))].split(batch)), loss, pattern
+        optimizer = torch.optim.AdamW(model.parameters(), lr, weight_decay=0.0, fused=True)
 
+        def share(step: int) -> float:
+            return min((step + 1) / max(1, steps // 20), 1 - step / steps)
 
-def _run(method: str, start: nn.Module, batches: list[Tensor], loss: Loss, pattern: str) -> Curve:
-    model, held, unseen = copy.deepcopy(start), batches[:HELD], reversed(batches)
-
-    def refresh() -> Tensor:
-        """On new text each time: a fixed few batches would become the objective."""
-        return rsto.full_pass(partial(loss, model), list(itertools.islice(unseen, PERIOD)))()
-
-    if method == "AdamW":
-        optimizer = torch.optim.AdamW(model.parameters(), 5e-5, fused=True)
-    else:
-        rsto.constrain(model, pattern, rsto.Sphere(None, radius=None))
-        options: dict[str, Any] = {"one_pass": True} if "one pass" in method else {}
-        if method in ("RSVRG", "RSPIDER"):
-            options.update(full_closure=refresh, period=PERIOD)
-        optimizer = getattr(rsto, method.split(",")[0]).for_model(model, finetune=True, **options)
-    meter, stream = Meter(1, SHOWN[-1]), iter(batches[HELD:])  # it counts steps
-
-    def steps() -> Iterator[None]:
-        for batch in itertools.islice(stream, SHOWN[-1]):
-            meter.charge(1)
+        schedulers.append(torch.optim.lr_scheduler.LambdaLR(optimizer, share))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The weights look trained")
+        for batch in job.new[2 * held :][:steps]:
             optimizer.zero_grad()
-            optimizer.step(lambda: loss(model, batch).backward())
-            yield
-
-    def figure() -> float:
-        return math.fsum(loss(model, batch).item() for batch in held) / len(held)
-
-    return curve_of(follow(steps(), meter, figure, [step / SHOWN[-1] for step in SHOWN[:-1]]))
+            job.loss(model, batch).backward()
+            for each in (optimizer, *schedulers):
+                each.step()
+    return _losses(job, model, held)
 
 
-def section(results: dict[str, Curve]) -> str:
-    """The loss on held-out text after each number of steps."""
-    rows = [[*key.split(" / "), *(f"{f:.3f}" for f in c["figure"])] for key, c in results.items()]
-    return table([["model", "method", *(f"step {step}" for step in SHOWN)], *rows])
+def _study(store: Store, name: str, job: Job, methods: Sequence[str], quick: bool) -> None:
+    steps, held = (4, 2) if quick else (STEPS, HELD)
+    store.once(f"{name} / before", partial(_losses, job, job.model, held))
+    if "ours" in methods:
+        store.once(f"{name} / ours", partial(run, job, steps, held))
+
+    def score(settings: tuning.Settings) -> float:
+        key, trial = (
+            f"{name} / AdamW / {settings['lr']}",
+            partial(run, job, steps, held, **settings),
+        )
+        print(key, losses := store.once(key, trial), flush=True)
+        return losses["validation"]
+
+    if "AdamW" in methods:
+        found = tuning.search(score, {"lr": _STARTS[name]}, factor=2.0, most=2 if quick else 8)
+        store.put(f"{name} / search", found)
+
+
+def section(results: dict[str, Any]) -> str:
+    """The test loss on the new data, and the loss on the old."""
+    rows = [["model", "data", "before", "AdamW", "ours", "AdamW's step (trials)"]]
+    for name in JOBS:
+        if (search := results.get(f"{name} / search")) and f"{name} / ours" in results:
+            lr, title = search["settings"]["lr"], name + " †" * (name != CHOSEN_ON)
+            found = [results[f"{name} / {key}"] for key in ("before", f"AdamW / {lr}", "ours")]
+            step = f"{lr:g} ({len(search['tried'])}{'' if search['bracketed'] else ', at an edge'})"
+            rows.append([title, "new", *(f"{each['new']:.3f}" for each in found), step])
+            rows.append(["", "old", *(f"{abs(each['old']):.3f}" for each in found), ""])
+    return table(rows)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run what is missing, and print the table."""
     parser = argparse.ArgumentParser("python -m benchmarks.networks.finetune", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/deep"))
+    parser.add_argument("--models", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--methods", nargs="+", choices=(both := ("ours", "AdamW")), default=both)
     parser.add_argument("--quick", action="store_true", help="tiny random models")
     options = parser.parse_args(arguments)
     torch.set_num_threads(1)
     store = Store(options.out / ("quick" * options.quick) / "finetune.json")
-    for name in ("MiniLM", "distilgpt2"):
-        given = _load(name, options.quick)
-        for method in METHODS:
-            store.once(f"{name} / {method}", partial(_run, method, *given))
+    for name in options.models:
+        _study(store, name, JOBS[name](options.quick), options.methods, options.quick)
     print(section(store.records))
 
 

@@ -37,13 +37,17 @@ STARTS = {
     ("read-once", "tuned-muon"): (0.01, 0.003, 0.1, 0.1),
     ("read-once", "tuned-adamw"): (0.001, 0.003, 0.1, 0.1),
     ("vit", "tuned-muon"): (0.01, 0.003, 0.1, 0.1),
+    ("small-gpt", "split-muon"): (0.08, 0.024, 0.0333, 0.1),  # the best for Muon as it is
+    ("nanogpt", "split-muon"): (0.04, 0.003, 0.0333, 0.1),
+    ("vit", "split-muon"): (0.01, 0.003, 0.0333, 0.1),
+    ("read-once", "split-muon"): (0.02, 0.006, 0.1, 0.1),
     ("sparse", "prox"): (0.01, 0.003),
 }
 
 #: The grid of a search on an ordinary model. Forgetting is 1 minus the momentum.
 FACTORS = {"lr": 2.0, "adam_lr": 2.0, "decay": 3.0, "forgetting": 2.0}
 #: These methods also try to match Muon on this share of its steps.
-SHORTENED, SHORTER = ("hidden-soap",), 0.85
+SHORTENED, SHORTER = ("hidden",), 0.85
 #: The other sizes at which the default steps are held against the best ones.
 SIZES = ({"width": 0.5}, {"width": 2.0}, {"length": 1 / 3}, {"length": 3.0})
 PRECISIONS = ("full", "mixed")

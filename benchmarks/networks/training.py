@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 
 from benchmarks.harness.runner import Meter, curve_of, follow
 from benchmarks.harness.tuning import Settings
@@ -74,6 +76,7 @@ class Run:
             settings.update(period=self._period, full_closure=self._refresh)
         self.length = self._steps_within(gradients, method)
         self._linear = task.ordinary or "total_steps" in settings
+        self._own_schedule = method.takes_length
         if method.takes_length or "total_steps" in settings:
             settings.update(total_steps=self.length)
         self.optimizer = method.build(self.model, **settings)
@@ -105,16 +108,16 @@ class Run:
     def steps(self) -> Iterator[None]:
         """Yield after each step of the schedule."""
         optimizer, batches = self.optimizer, []
-        scheduler = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda t: _schedule(t, self.length, self._linear)
-        )
+        share = partial(_schedule, steps=self.length, linear=self._linear)
+        schedulers = [] if self._own_schedule else [LambdaLR(optimizer, share)]
         for _ in range(self.length):
             batches = batches or self._epoch()
             rows = batches.pop()
             optimizer.zero_grad()
             if not optimizer.step(lambda: self._gradient(rows)).isfinite():
                 raise FloatingPointError("The loss is not finite.")
-            scheduler.step()
+            for scheduler in schedulers:
+                scheduler.step()
             yield
 
     def finish(self, evaluations: int = 1) -> dict[str, Any]:

@@ -93,16 +93,16 @@ def test_the_earlier_commands_remain(module):
     assert done.returncode == 0 and ("--task" in done.stdout or "--results" in done.stdout)
 
 
-def test_the_first_steps_of_fine_tuning_are_recorded(tmp_path):
+def test_fine_tuning_is_recorded_beside_the_best_adamw(tmp_path):
     finetune.main(["--quick", "--out", str(tmp_path)])
     results = store.read(tmp_path / "quick" / "finetune.json")
-    assert len(results) == 2 * len(finetune.METHODS)
-    for name, curve in results.items():
-        assert curve["passes"] == list(finetune.SHOWN)
-        # Twelve short steps teach a random model too little to show on held-out text.
-        assert 0 < abs(curve["figure"][-1] / curve["figure"][0] - 1) < 0.1, name
-    for name, curve in store.read(report.RESULTS / "finetune.json").items():
-        assert max(curve["figure"][1], curve["figure"][-1]) < curve["figure"][0], name
+    for name in finetune.JOBS:
+        trials = [v for k, v in results.items() if k.startswith(f"{name} / AdamW")]
+        best = results[f"{name} / AdamW / {results[f'{name} / search']['settings']['lr']}"]
+        assert len(trials) == 2 and best == min(trials, key=lambda trial: trial["validation"])
+        before, ours = results[f"{name} / before"], results[f"{name} / ours"]
+        assert all(0 < abs(ours[key] - before[key]) < 2 for key in ("new", "old"))
+    assert finetune.section(results).count("| new |") == 3
 
 
 @pytest.mark.parametrize("name", ["spd", "rnn", "cnn", "transformer"])
