@@ -44,7 +44,7 @@ def prepared(optimizer: Any, state: Saved, restored: list[Group]) -> Callable[[]
     recipe = state.get("recipe") or _without_schedule(restored)
     total, steps = optimizer.total_steps or recipe["total_steps"], state["progress"]["steps"]
     courses = [dict(course) for course in recipe["courses"]]
-    for course, group, own in zip(courses, restored, optimizer.param_groups, strict=True):
+    for index, (course, group) in enumerate(zip(courses, restored, strict=True)):
         if not total:
             break
         ended = number(group["lr"]) <= 1e-6 * course["peak"]
@@ -52,11 +52,16 @@ def prepared(optimizer: Any, state: Saved, restored: list[Group]) -> Callable[[]
         if extended and steps < total:
             lr = course["peak"] * (1 - steps / total)
             group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
-        if "initial_lr" in own:
+        if _is_scheduled(optimizer, index):
             course["decays"] = False
         elif extended or "initial_lr" in group:  # whose scheduler is gone, unless one is yet built
             course["decays"] = True
     return partial(install, optimizer, {**recipe, "total_steps": total, "courses": courses})
+
+
+def _is_scheduled(optimizer: Any, index: int) -> bool:
+    decays = optimizer._schedule is not None and optimizer._schedule.courses[index].decays
+    return "initial_lr" in optimizer.param_groups[index] and not (decays and optimizer.total_steps)
 
 
 def _peak(group: Group) -> float:
