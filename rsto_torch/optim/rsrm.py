@@ -1,13 +1,13 @@
 """Riemannian stochastic recursive momentum."""
 
-import warnings
 from typing import Any, Literal
 
 import torch
 from torch.optim.optimizer import ParamsT
 
 from rsto_torch.manifolds._space import Geometry
-from rsto_torch.optim._chunks.schema import Method
+from rsto_torch.optim._chunks.schema import Method, Schema
+from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._network_steps import CORRECTION, MOMENTUM
@@ -35,12 +35,13 @@ class RSRM(ForModel, RiemannianOptimizer):
         lr: The first step size, or ``"auto"``.
         rho: 1, with ``rho_power=0``, is RSGD; 0 is SARAH.
         lr_power: The decay of the step size.
-        rho_power: The decay of rho.
+        rho_power: The decay of rho; by default 2/3.
         full_closure: Optional. It gives the first estimate (the paper's large first batch).
-        correction: The weight of g(x) - T g(x_prev): 1 is the paper's, 0 plain momentum.
+        correction: The weight of g(x) - T g(x_prev): 1 is the paper's and the default, and 0
+            plain momentum.
         one_pass: Use the last batch's gradient as g(x_prev), so that no closure is needed. This
-            is an approximation without the paper's guarantee. Set ``correction`` to about 0.1
-            with it: at 1 the old gradients cancel, and d is just the batch's gradient.
+            is an approximation without the paper's guarantee. Unless ``correction`` is given, it
+            changes two defaults: ``correction=0.1`` and ``rho_power=0``.
 
     Example:
         >>> w = rsto.StiefelParameter.random(5, 2)
@@ -55,9 +56,9 @@ class RSRM(ForModel, RiemannianOptimizer):
         *,
         rho: float = 0.1,
         lr_power: float = 1 / 3,
-        rho_power: float = 2 / 3,
+        rho_power: float | None = None,
         full_closure: Closure | None = None,
-        correction: float = 1.0,
+        correction: float | None = None,
         one_pass: bool = False,
         prox: Penalty | None = None,
         gamma: float | None = None,
@@ -71,6 +72,11 @@ class RSRM(ForModel, RiemannianOptimizer):
         check(one_pass=one_pass)
         self._method_name = "RSRM(one_pass=True)" if one_pass else "RSRM"
         self.estimator = OnePassMomentum() if one_pass else RecursiveMomentum()
+        # In one pass a whole correction cancels the old gradients, which leaves RSGD. And a part
+        # of one cannot keep an ever longer memory up to date.
+        partial = one_pass and correction is None
+        correction = (0.1 if partial else 1.0) if correction is None else correction
+        rho_power = (0.0 if partial else 2 / 3) if rho_power is None else rho_power
         defaults: dict[str, Any] = dict(precondition=precondition)
         defaults.update(lr=lr, auto_lr=False, rho=rho, lr_power=lr_power, rho_power=rho_power)
         defaults.update(correction=correction, prox=prox, gamma=gamma)
@@ -97,17 +103,15 @@ class RSRM(ForModel, RiemannianOptimizer):
         return Method(_PLAIN if forgets and type(estimator) is OnePassMomentum else estimator, rule)
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        if not self.estimator.paired and (group["auto_lr"] or self.full_closure is not None):
+        if not self.estimator.paired and self.full_closure is not None:
             raise ValueError(
-                "one_pass=True takes one gradient a step, so it can neither measure lr='auto' nor "
-                "use a full_closure. Give a number as lr, and no full_closure."
+                "one_pass=True takes one gradient a step, so it has no use for a full_closure. "
+                "Leave out one of them."
             )
-        if not self.estimator.paired and group["correction"] == 1:
-            warnings.warn(
-                "With one_pass=True and correction=1 the old gradients cancel, so the method is "
-                "RSGD with a decaying step. Pass correction=0.1.",
-                stacklevel=2,
-            )
+
+    def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
+        anchored = group["auto_lr"] and not self.estimator.paired
+        return {**entries, self.estimator.anchor: stack.whole.full} if anchored else entries
 
     def _step_size(self, geometry: Geometry, count: Any, group: dict[str, Any]) -> Any:
         size = super()._step_size(geometry, count, group)

@@ -107,6 +107,6 @@ def test_an_unknown_keyword_and_a_spoiled_lr_are_named(name):
             run.train(1)
 
 
-def test_one_pass_says_when_it_is_only_rsgd():
-    with pytest.warns(UserWarning, match="correction=0.1"):
-        rsto.RSRM([rsto.StiefelParameter.random(4, 2)], lr=0.1, one_pass=True)
+def test_one_pass_refuses_a_full_closure():
+    with pytest.raises(ValueError, match="no use for a full_closure"):
+        rsto.RSRM([weight()], one_pass=True, full_closure=lambda: None)

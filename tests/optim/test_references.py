@@ -81,7 +81,8 @@ def test_rasa(f, sides):
         (dict(correction=0), dict(c=0)),
         (dict(one_pass=True, correction=0.1), dict(one_pass=True, c=0.1)),
         (dict(one_pass=True, correction=0), dict(one_pass=True, c=0)),
-        (dict(one_pass=True), dict(one_pass=True)),
+        (dict(one_pass=True, correction=1), dict(one_pass=True)),
+        (dict(one_pass=True), dict(one_pass=True, c=0.1, powers=(1 / 3, 0))),
     ],
     ids=str,
 )

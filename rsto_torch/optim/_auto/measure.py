@@ -55,8 +55,11 @@ class AutoStep:
                     part.size = part.size * _graft(part)
 
     def _next(self, parts: list[Proposal], state: Tuning | None, extent: rule.Extent) -> Tuning:
+        has_pairs = parts[0].method.estimator.paired
+        for part in () if has_pairs else parts:
+            _keep_start(part)
         if state is None:
-            return rule.start(extent)
+            return rule.start(extent, has_pairs)
         size, step = extent.size, state["step"]
         if type(step) is not type(size) or (
             isinstance(size, Tensor) and not _is_beside(step, size)
@@ -66,9 +69,14 @@ class AutoStep:
         if paired := [part for part in parts if _is_paired(part, self._period)]:
             pair = rule.Pair(*_totals(paired, _pair, size))
             state = rule.measure(state, pair, extent, count, _eps(parts))
-        state = rule.choose(state, extent, count, count ** -parts[0].group.get("lr_power", 0))
+        decay = count ** -parts[0].group.get("lr_power", 0)
+        if has_pairs:
+            state = rule.choose(state, extent, count, decay)
+        else:
+            state = rule.by_distance(state, extent, _totals(parts, _travelled, size)[0], decay)
         if isinstance(count, Tensor):  # the first step may have been dropped on the device
-            return {key: where(count == 1, v, state[key]) for key, v in rule.start(extent).items()}
+            first = rule.start(extent, has_pairs)
+            return {key: where(count == 1, value, state[key]) for key, value in first.items()}
         return state
 
     def review(self, every: list[Proposal], full_loss: Any) -> None:
@@ -280,6 +288,21 @@ def _pair(part: Proposal) -> Sequence[Scalar]:
     batch = _batch_gradient(part)
     whole = _dot(part, batch, _scaled(part, batch))
     return rise, -_dot(part, change, back), run, distance, whole
+
+
+def _keep_start(part: Proposal) -> None:
+    """Keep the points at which the first good step began."""
+    key, point, count = part.method.estimator.anchor, part.space.point, part.sample.count
+    if key not in part.old:
+        part.state[key] = point.clone()
+    elif isinstance(count, Tensor):
+        part.state[key] = torch.where(count == 1, point, part.old[key])
+
+
+def _travelled(part: Proposal) -> Sequence[Scalar]:
+    """The squared distance from those points."""
+    back = part.space.towards(part.state[part.method.estimator.anchor])
+    return (_dot(part, back, back),)
 
 
 def _progress(part: Proposal) -> Sequence[Scalar]:

@@ -49,7 +49,7 @@ class Pair(NamedTuple):
     gradient: Scalar  # <g, g>
 
 
-def start(extent: Extent) -> Tuning:
+def start(extent: Extent, paired: bool) -> Tuning:
     """The state of the first step."""
     zeros = dict.fromkeys(("weight", "doubt", "erratic", "elapsed", "smoothness", "curvature"), 0.0)
     fixed = {**zeros, **UNRESTRAINED, "gain": 1.0}
@@ -58,6 +58,7 @@ def start(extent: Extent) -> Tuning:
         "step": _probe(extent),
         "slopes": extent.slope,
         "first_size": larger(extent.size, 1),
+        **({} if paired else {"reach": FIRST_MOVE**2 * where(extent.size > 0, extent.size, 1.0)}),
     }
 
 
@@ -111,6 +112,17 @@ def choose(state: Tuning, extent: Extent, count: Scalar, decay: Scalar) -> Tunin
         "slopes": slopes,
         "doubt": where(doubtful, doubt + PATIENCE, doubt),
     }
+
+
+def by_distance(state: Tuning, extent: Extent, distance: Scalar, decay: Scalar) -> Tuning:
+    """The next step of a method that has no pairs, which already has its ``decay``.
+
+    It is the furthest that the points have been from their start, over the root of the summed
+    squares of all gradients (Ivgi, Hinder and Carmon's DoG). ``distance`` is squared.
+    """
+    reach, slopes = larger(state["reach"], distance), state["slopes"] + extent.slope
+    step = where(slopes > 0, (reach / slopes) ** 0.5 / decay, 0.0)
+    return {**state, "step": step, "reach": reach, "slopes": slopes}
 
 
 def review(state: Tuning, pace: Scalar, distance: Scalar, multiplier: Scalar) -> Tuning:

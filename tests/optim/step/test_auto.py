@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 import rsto_torch as rsto
+from tests.optim.kit import Run, assert_same
 
 REFRESHING = [rsto.RSVRG, rsto.RSPIDER]
 ALL = [*REFRESHING, rsto.RSRM]
@@ -300,7 +301,6 @@ def test_a_smooth_network_raises_no_warning(method):
 def test_refuses_what_it_cannot_mean():
     for method, options in [
         (rsto.RSPIDER, {"normalize": True}),
-        (rsto.RSRM, {"one_pass": True, "correction": 0.1}),
         (rsto.RSVRG, {"sgd_first_period": True}),
         (rsto.RSGD, {"lr": "auto"}),
     ]:
@@ -338,3 +338,39 @@ def test_rsvrg_does_not_collapse_again_and_again_on_a_relu_network():
         train(optimizer, loss_fn, loader, 1)
         accuracies.append((model(x).argmax(1) == y).float().mean())
     assert (torch.stack(accuracies).diff() < -0.05).sum() <= 1 and accuracies[-1] > 0.9
+
+
+def one_pass_gap(w, loss_fn, x, best, **options):
+    """The share of the first gap that 300 steps leave."""
+    optimizer, first = rsto.RSRM([w], one_pass=True, **options), loss_fn(x).item()
+    for _ in range(300):
+        optimizer.zero_grad()
+        loss_fn(x[torch.randint(len(x), (40,))]).backward()
+        optimizer.step()
+    return (loss_fn(x).item() - best) / (first - best)
+
+
+@pytest.mark.parametrize(("scale", "options"), [(1e-3, {}), (1e3, {}), (1, {"lr": 0.5})])
+def test_one_pass_finds_a_subspace_by_default(scale, options):
+    x, w = scale * torch.randn(400, 20) / torch.arange(1, 21), rsto.StiefelParameter.random(20, 3)
+    best = -torch.linalg.eigvalsh(x.T @ x / len(x))[-3:].sum()
+    assert one_pass_gap(w, lambda b: -(b @ w).square().sum(1).mean(), x, best, **options) < 3e-3
+
+
+@pytest.mark.parametrize("distance", [1e-3, 1e3])
+def test_one_pass_finds_a_minimum_at_any_distance(distance):
+    w, target = nn.Parameter(torch.zeros(10)), distance * torch.randn(10)
+    x = torch.randn(400, 10)
+    assert one_pass_gap(w, lambda batch: (batch @ (w - target)).square().mean(), x, 0) < 1e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"fused": False}, {"capturable": True}], ids=str)
+def test_one_pass_resumes_and_forgets_a_dropped_first_step(options):
+    def run():
+        return Run("one_pass", lr="auto", correction=None, on_nonfinite="skip", **options)
+
+    dropped = run()
+    dropped.optimizer.step(lambda: (dropped.loss(dropped.batch) * torch.nan).backward())
+    resumed = run().load(dropped.train(3).state()).train(3)
+    expected = Run("one_pass", lr="auto", correction=None).train(6)
+    assert_same(resumed.state()["model"], expected.state()["model"], 1e-6)

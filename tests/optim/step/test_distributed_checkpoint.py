@@ -33,6 +33,7 @@ def parts(run):
 
 CASES = [(name, {}) for name in (*ALL, *SPARSE)] + [(name, {"lr": "auto"}) for name in PAIRED]
 CASES += [("RSVRG", {"snapshot": "centroid"}), ("RSPIDER", {"dtype": torch.bfloat16})]
+CASES += [("one_pass", {"lr": "auto"})]
 CASES = [(*case, saved) for case in CASES for saved in (0, 3)]
 CASES += [("RSRM", {"capturable": True, "lr": torch.tensor(0.02)}, 3)]
 
