@@ -73,7 +73,8 @@ class AutoStep:
         if has_pairs:
             state = rule.choose(state, extent, count, decay)
         else:
-            state = rule.by_distance(state, extent, _totals(parts, _travelled, size)[0], decay)
+            travel = rule.Travel(*_totals(parts, _travel, size))
+            state = rule.by_distance(state, extent, travel, decay)
         if isinstance(count, Tensor):  # the first step may have been dropped on the device
             first = rule.start(extent, has_pairs)
             return {key: where(count == 1, value, state[key]) for key, value in first.items()}
@@ -299,10 +300,14 @@ def _keep_start(part: Proposal) -> None:
         part.state[key] = torch.where(count == 1, point, part.old[key])
 
 
-def _travelled(part: Proposal) -> Sequence[Scalar]:
-    """The squared distance from those points."""
-    back = part.space.towards(part.state[part.method.estimator.anchor])
-    return (_dot(part, back, back),)
+def _travel(part: Proposal) -> Sequence[Scalar]:
+    """The entries of a `rule.Travel`."""
+    space = part.space
+    back = space.towards(part.state[part.method.estimator.anchor])
+    distance = _dot(part, back, back)
+    if part.stack.flat or space.fixes_norm:
+        return distance, 0.0, 0.0
+    return 0.0, distance, space.size()
 
 
 def _progress(part: Proposal) -> Sequence[Scalar]:

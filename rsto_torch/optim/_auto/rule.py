@@ -49,6 +49,14 @@ class Pair(NamedTuple):
     gradient: Scalar  # <g, g>
 
 
+class Travel(NamedTuple):
+    """Squared distances from the start, to first order."""
+
+    plain: Scalar  # of flat points, and those of a fixed norm
+    curved: Scalar  # of the others, where the first order may be far too long
+    curved_size: Scalar
+
+
 def start(extent: Extent, paired: bool) -> Tuning:
     """The state of the first step."""
     zeros = dict.fromkeys(("weight", "doubt", "erratic", "elapsed", "smoothness", "curvature"), 0.0)
@@ -114,12 +122,13 @@ def choose(state: Tuning, extent: Extent, count: Scalar, decay: Scalar) -> Tunin
     }
 
 
-def by_distance(state: Tuning, extent: Extent, distance: Scalar, decay: Scalar) -> Tuning:
+def by_distance(state: Tuning, extent: Extent, travel: Travel, decay: Scalar) -> Tuning:
     """The next step of a method that has no pairs, which already has its ``decay``.
 
     It is the furthest that the points have been from their start, over the root of the summed
-    squares of all gradients (Ivgi, Hinder and Carmon's DoG). ``distance`` is squared.
+    squares of all gradients (Ivgi, Hinder and Carmon's DoG).
     """
+    distance = travel.plain + smaller(travel.curved, LONGEST_MOVE**2 * travel.curved_size)
     reach, slopes = larger(state["reach"], distance), state["slopes"] + extent.slope
     step = where(slopes > 0, (reach / slopes) ** 0.5 / decay, 0.0)
     return {**state, "step": step, "reach": reach, "slopes": slopes}

@@ -364,6 +364,17 @@ def test_one_pass_finds_a_minimum_at_any_distance(distance):
     assert one_pass_gap(w, lambda batch: (batch @ (w - target)).square().mean(), x, 0) < 1e-6
 
 
+@pytest.mark.parametrize(("scale", "gap"), [(1e-2, 1e-3), (1e2, 2e-2)])  # the second starts steeply
+def test_one_pass_finds_a_distant_covariance(scale, gap):
+    w, target = rsto.SPDParameter(torch.eye(3)), scale * torch.tensor([0.5, 1, 2]).diag()
+
+    def loss_fn(batch):  # the divergence between two Gaussians
+        ratio = torch.linalg.solve(w, target)
+        return ratio.trace() - ratio.logdet() - 3
+
+    assert one_pass_gap(w, loss_fn, torch.zeros(1), 0) < gap
+
+
 @pytest.mark.parametrize("options", [{}, {"fused": False}, {"capturable": True}], ids=str)
 def test_one_pass_resumes_and_forgets_a_dropped_first_step(options):
     def run():
