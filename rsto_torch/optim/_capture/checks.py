@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim.rules.soap import Soap
 
 if TYPE_CHECKING:
     from rsto_torch.optim.base import RiemannianOptimizer
@@ -16,6 +17,8 @@ COUNTERS = ("steps", "skipped_steps")
 def check_plan(optimizer: "RiemannianOptimizer") -> None:
     """Refuse what needs the host to know a step's outcome, and report what waits for the device."""
     plan, progress = optimizer._plan, optimizer._progress
+    stacks = [store.stack for store in plan.stores]
+    rules = [optimizer._method(stack.geometry, plan.groups[stack.group]).rule for stack in stacks]
     causes = {
         "snapshot='random' or 'centroid'": optimizer.estimator.relocates,
         "restart_ratio": progress.get("restart_ratio") is not None,
@@ -25,7 +28,7 @@ def check_plan(optimizer: "RiemannianOptimizer") -> None:
         "a sharded parameter whose entries do not move alone": any(
             stack.shard_groups and not stack.entrywise for stack in plan.ranks.stacks
         ),
-        "precondition='soap'": any(g.get("precondition") == "soap" for g in plan.groups),
+        "precondition='soap'": any(isinstance(rule, Soap) for rule in rules),
         "stabilize": any(group.get("stabilize") for group in plan.groups),
         "a group that has capturable=False": not all(group["capturable"] for group in plan.groups),
     }
