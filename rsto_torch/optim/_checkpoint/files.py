@@ -42,16 +42,24 @@ def load(optimizer: "RiemannianOptimizer", saved: Saved, torchs: Callable[[Saved
         groups = [{**format.options(g), "params": range(len(g["params"]))} for g in found[0][0]]
         return {"state": {}, "param_groups": groups}
 
-    def install(_: Any) -> None:
-        vars(optimizer).update(own)
-        groups, state, progress, tuning, learnt = found[0]
+    def put(groups: Any, state: Any, progress: Any, tuning: Any, learnt: Any) -> None:
         kept: Any = optimizer.state, optimizer._progress, optimizer._tuning, *optimizer.param_groups
         for target, new in zip(kept, (state, progress, tuning, *groups), strict=True):
             target.clear()
             target.update(new)
         optimizer._checked[:] = map(dict, groups)
         optimizer._plan.restart(learnt)
-        optimizer._current_plan()
+
+    def install(_: Any) -> None:
+        vars(optimizer).update(own)
+        held = dict(optimizer.state), dict(optimizer._progress), dict(optimizer._tuning)
+        earlier = list(map(dict, optimizer.param_groups)), *held, optimizer._plan.learnt
+        put(*found[0])
+        try:
+            optimizer._current_plan()
+        except ValueError:  # the saved options do not go with this optimizer's own
+            put(*earlier)
+            raise
 
     before = optimizer.register_load_state_dict_pre_hook(read)
     after = optimizer.register_load_state_dict_post_hook(install, prepend=True)

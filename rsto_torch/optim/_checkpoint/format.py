@@ -1,7 +1,6 @@
 """The format of an optimizer's ``state_dict``."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from rsto_torch.manifolds._adapter import GeooptSpace
+from rsto_torch.manifolds._block_space import BlockSpace
+from rsto_torch.manifolds._fixed_norm import FixedNormSpace
+from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.optim._chunks.form import Form
-from rsto_torch.optim._chunks.schema import Ownership
+from rsto_torch.optim._chunks.schema import Ownership, Schema, foresee, lacking, unforeseen
 from rsto_torch.optim._groups.admit import defaults_for
 from rsto_torch.optim._groups.checks import Group, geometry_in
 from rsto_torch.optim._groups.options import plain
@@ -32,12 +35,41 @@ Saved = dict[str, Any]
 
 
 def describe(groups: list[Group]) -> list[list[Any] | None]:
-    """The shape and geometry of each parameter, which a checkpoint must match."""
+    """The shape, kind of geometry and `_factors` of each parameter, which a checkpoint must match.
+
+    A checkpoint may lack the last.
+    """
     return [
-        None if is_lazy(p) else [list(p.shape), geometry_in(group, p).space.kind]
-        for group in groups
-        for p in group["params"]
+        None if is_lazy(p) else _described(group, p) for group in groups for p in group["params"]
     ]
+
+
+def _described(group: Group, parameter: Tensor) -> list[Any]:
+    geometry, shape = geometry_in(group, parameter), tuple(parameter.shape)
+    return [list(shape), geometry.space.kind, _factors(geometry, shape)]
+
+
+def _factors(geometry: Geometry, shape: tuple[int, ...]) -> str:
+    """How a parameter falls into points. Checkpoints hold this text, so it must never change.
+
+    Retractions and sizes are left out, since a run can go on with others.
+    """
+    space, options = geometry.space, geometry.options
+    if space is BlockSpace:
+        parts = (
+            f"{part.geometry.space.kind} {_factors(part.geometry, part.shape)} cut as "
+            f"{[tuple(cut) for cut in part.cuts]}"
+            for part in options[1]
+        )
+        return ", ".join(parts)
+    if space is FixedNormSpace:
+        dims = [axis - 1 for axis in options.axes]
+        if options.shape is None:  # the axes are those of a matrix: the first against all others
+            dims = [dim for dim in range(len(shape)) if min(dim, 1) in dims]
+        return f"over the dimensions {[dim for dim in dims if shape[dim] > 1]}"
+    if space is GeooptSpace:
+        return f"on the {options[0].name}".replace("Exact", "")
+    return "" if space is Space else "of {} × {} matrices".format(*geometry.layout(shape)[1:3])
 
 
 def saved(optimizer: "RiemannianOptimizer", state_dict: Saved) -> Saved:
@@ -102,19 +134,21 @@ def check(saved: Saved, method: str, groups: list[Group]) -> None:
         )
     check_sizes(saved, groups)
     for index, (was, own) in enumerate(zip(saved["parameters"], describe(groups), strict=True)):
-        if was is not None and own is not None and [list(was[0]), was[1]] != own:
+        if was is not None and own is not None and [list(was[0]), *was[1:]] != own[: len(was)]:
             raise ValueError(
-                f"Parameter {index} was saved with shape {tuple(was[0])} and {was[1]} "
-                f"geometry, but has shape {tuple(own[0])} and {own[1]} geometry. Build the same "
-                "model, with its parameters in the same order."
+                f"Parameter {index} was saved with {_in_words(*was)}, but has {_in_words(*own)}. "
+                "Build the same model, with its parameters in the same order."
             )
     if saved["progress"].get("steps") and not saved["state"]:
-        warnings.warn(
-            "This state counts steps but has no entries, so the optimizer starts afresh. If it was "
-            "filled by torch.distributed.checkpoint.load, take it from get_state_dict: a new "
-            "optimizer's own state_dict() has no tensors to load into.",
-            stacklevel=2,
+        raise ValueError(
+            "This state counts steps but has no entries. If it was filled by "
+            "torch.distributed.checkpoint.load, take it from get_state_dict: a new optimizer's "
+            "own state_dict() has no tensors to load into. To start afresh, load no state."
         )
+
+
+def _in_words(shape: list[int], kind: str, factors: str = "") -> str:
+    return f"shape {tuple(shape)} and {kind} geometry {factors}".rstrip()
 
 
 def check_sizes(saved: Saved, groups: list[Group]) -> None:
@@ -166,6 +200,7 @@ def restored_state(
         for index, parameter in zip(was["params"], group["params"], strict=True)
     }
     state = {}
+    schemas: dict[Any, Schema] = {}
     for index, entries in saved["state"].items():
         if index not in places:  # a wrapper's own
             state[index] = _copied(entries)
@@ -174,14 +209,25 @@ def restored_state(
         if not is_lazy(parameter):
             geometry = geometry_in(group, parameter)
             form = Form(parameter.shape, parameter.dtype, geometry)
-            owns = Ownership(optimizer._method(geometry, group), group, saved.get("entries", ()))
+            method = optimizer._method(geometry, group)
+            owns = Ownership(method, group, saved.get("entries", ()))
             for key, tensor in owns.tensors(entries).items() if upgrade else ():
                 entries = {**entries, key: upgrade(key, tensor, form, geometry)}  # type: ignore[misc]
-            if key := owns.misfit(entries, form):  # type: ignore[assignment]
+            kind = id(group), geometry, form.shape, form.dtype
+            if kind not in schemas and method.is_built_in and owns.tensors(entries):
+                schemas[kind] = foresee(form, geometry, parameter.device, group, method)
+            schema = schemas.get(kind, {})
+            if misfit := owns.misfit(entries, form) or unforeseen(entries, schema, form):
                 raise ValueError(
-                    f"The saved {key!r} of parameter {index} has shape "
-                    f"{tuple(entries[key].shape)}, which does not fit the parameter's shape "
-                    f"{tuple(parameter.shape)}. Load the state that was saved with this model."
+                    f"The saved {misfit!r} of parameter {index} has shape "
+                    f"{tuple(entries[misfit].shape)}, which does not fit the parameter's shape "
+                    f"{tuple(parameter.shape)} and its geometry. Load the state that was saved "
+                    "with this model."
+                )
+            if lost := lacking(entries, schema, method):
+                raise ValueError(
+                    f"The saved state of parameter {index} lacks {lost}. Load all of it; or "
+                    "delete all of it, and that parameter starts afresh."
                 )
         count = {"step": int(entries["step"])} if "step" in entries else {}
         state[parameter] = _copied({**entries, **count}, parameter.device)

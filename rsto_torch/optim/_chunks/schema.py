@@ -36,6 +36,11 @@ class Method(NamedTuple):
         """Whether both can run on a part of a stack, which may be empty."""
         return self.needs("entries", "sums", "gram")
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether both are ours, so that `foresee` finds just what a run holds."""
+        return all(type(part).__module__.startswith("rsto_torch.") for part in self)
+
 
 class Ownership:
     """Tells the entries that a step may read from those that others have added.
@@ -115,3 +120,31 @@ def foresee(form: Form, geometry: Geometry, device: Any, group: Group, method: M
     if form.dtype is not form.storage_dtype:
         state["master"] = point
     return {key: form.entry(value, count) for key, value in state.items()}
+
+
+def unforeseen(entries: Mapping[Any, Any], schema: Schema, form: Form) -> str | None:
+    """The first entry that has another shape than the schema's.
+
+    Any statistic may have a value for each entry, and under a penalty one has fewer values.
+    """
+    penalised = [any(str(key).startswith("multiplier") for key in x) for x in (entries, schema)]
+    for key, entry in schema.items() if penalised[0] == penalised[1] else ():
+        if isinstance(tensor := entries.get(key), Tensor) and tensor.shape != entry.shape:
+            full = form.is_full(tensor) or form.is_full(entry)
+            if not (full and form.indexes_alike(tensor) and form.indexes_alike(entry)):
+                return key
+    return None
+
+
+def lacking(entries: Mapping[Any, Any], schema: Schema, method: Method) -> list[str]:
+    """Those of the schema's entries that are missing, and that the others make no sense without.
+
+    A mean of gradients or a running maximum may be missing, since it can begin at any step.
+    """
+    estimator, rule = method
+    lost = [key for key in estimator.entries if "reference" in entries and key not in entries]
+    for names in (*rule.watched, *rule.entries), SIZE_KEYS:
+        keys = [k for k in schema if k.rstrip("_0123456789") in names]  # a block's is numbered
+        if any(key in entries for key in keys):
+            lost += [key for key in keys if key not in entries and not key.startswith("max_")]
+    return [key for key in lost if key in schema]

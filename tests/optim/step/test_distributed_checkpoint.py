@@ -69,11 +69,11 @@ def test_an_optimizer_can_be_handed_over_itself(tmp_path):
     assert_same(resumed.train(3).state(), run.train(3).state())
 
 
-def test_loading_into_the_plain_state_of_a_new_optimizer_is_reported(tmp_path):
+def test_loading_into_the_plain_state_of_a_new_optimizer_is_refused(tmp_path):
     run, resumed = Run("RSGD").train(1), Run("RSGD")
     dcp.save({"optimizer": run.optimizer.state_dict()}, checkpoint_id=tmp_path)
     dcp.load(state := {"optimizer": resumed.optimizer.state_dict()}, checkpoint_id=tmp_path)
-    with pytest.warns(UserWarning, match="starts afresh.*get_state_dict"):
+    with pytest.raises(ValueError, match="no entries.*get_state_dict"):
         resumed.optimizer.load_state_dict(state["optimizer"])
 
 

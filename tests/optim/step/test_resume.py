@@ -3,12 +3,14 @@
 import copy
 import pickle
 
+import geoopt
 import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
 import rsto_torch as rsto
+from rsto_torch.optim.rules.soap import Soap
 from tests.devices import random_state, set_random_state
 from tests.optim.kit import ALL, PAIRED, Run, assert_same, build, cnn, drift, through_a_file
 
@@ -35,7 +37,6 @@ def come_and_go(run):
     run.model.first.requires_grad_(step not in (2, 3, 4, 5))
 
 
-@pytest.mark.filterwarnings("error:Gradients that were computed")
 @pytest.mark.parametrize(("name", "options"), VARIANTS, ids=str)
 def test_resuming_again_and_again_changes_nothing(name, options):
     expected = Run(name, **options).train(STEPS, come_and_go).state()
@@ -139,3 +140,93 @@ def test_a_state_of_another_geometry_is_refused():
     saved = rsto.RSGD([rsto.StiefelParameter.random(4, 2)], 0.1).state_dict()
     with pytest.raises(ValueError, match="stiefel geometry.*euclidean geometry"):
         rsto.RSGD([torch.nn.Parameter(torch.zeros(4, 2))], 0.1).load_state_dict(saved)
+
+
+def stepped(manifold, name="RiemannianAdam", shape=(12, 12), **options):
+    point = manifold.projx(torch.randn(shape) / 10)
+    w = rsto.ManifoldParameter(point, manifold)
+    optimizer = build(name, [w], **options)
+    for _ in range(2):
+        optimizer.step(lambda: w.flatten().cumsum(0).sin().sum().backward())
+    return optimizer
+
+
+def assert_refused(optimizer, saved, message):
+    before = optimizer.state_dict()
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(saved)
+    assert_same(optimizer.state_dict(), before)
+
+
+UNLIKE = [
+    (rsto.Sphere(dim=1), rsto.Sphere(dim=0)),
+    (rsto.Sphere(dim=(0, 1)), rsto.Sphere(dim=1)),
+    (rsto.Blocks(rsto.Stiefel(), 2), rsto.Blocks(rsto.Stiefel(), 3)),
+    (rsto.Blocks(rsto.Stiefel(), 2), rsto.Blocks(rsto.Stiefel(), 2, dim=1)),
+    (rsto.Blocks(rsto.Stiefel(), 2), rsto.Blocks(rsto.Sphere(), 2)),
+    (geoopt.PoincareBall(), geoopt.Lorentz()),
+]
+
+
+@pytest.mark.parametrize("name", ["RiemannianAdam", "RSGD"])
+@pytest.mark.parametrize(("saved", "own"), UNLIKE, ids=str)
+def test_a_state_of_other_points_is_refused(name, saved, own):
+    saved = stepped(saved, name).state_dict()
+    assert_refused(stepped(own, name, lr=1e-3), saved, "Parameter 0 was saved with")
+
+
+@pytest.mark.parametrize(("saved", "own"), UNLIKE[:3], ids=str)
+def test_a_state_that_names_only_the_kind_of_geometry_is_judged_by_its_entries(saved, own):
+    state = stepped(saved).state_dict()
+    del state["parameters"][0][2]
+    assert_refused(stepped(own), state, "'exp_avg_sq.* does not fit")
+    stepped(saved).load_state_dict(state)
+
+
+@pytest.mark.parametrize(
+    ("saved", "own"),
+    [
+        (rsto.Sphere(dim=1), rsto.Sphere(dim=-1, radius=None)),
+        (rsto.Stiefel(), rsto.Stiefel("polar")),
+        (geoopt.PoincareBall(), geoopt.PoincareBallExact(0.5)),
+    ],
+    ids=str,
+)
+def test_a_run_may_go_on_with_another_retraction_or_size(saved, own):
+    stepped(own).load_state_dict(stepped(saved).state_dict())
+
+
+@pytest.mark.parametrize(
+    ("manifold", "name", "rule", "key"),
+    [
+        *((rsto.Stiefel(), "RSGD", "soap", k) for k in ("left_basis", "right", "rotated_sq")),
+        (rsto.Blocks(rsto.Stiefel(), 2), "RiemannianMuon", "soap", "right_basis_0"),
+        (rsto.Sphere(dim=(0, 1), radius="learn"), "RSGD", "muon", "size_avg"),
+        (rsto.Stiefel(), "RSRM", None, "estimate"),
+    ],
+    ids=str,
+)
+def test_a_state_that_lacks_an_entry_is_refused(manifold, name, rule, key):
+    optimizer = stepped(manifold, name, precondition=rule)
+    saved = optimizer.state_dict()
+    del saved["state"][0][key]
+    assert_refused(optimizer, saved, f"lacks .'{key}'")
+
+
+def test_a_basis_of_another_size_is_refused():
+    optimizer = stepped(rsto.Stiefel(), "RSGD", precondition="soap")
+    saved = optimizer.state_dict()
+    saved["state"][0]["left_basis"] = saved["state"][0]["left_basis"][..., :3, :3]
+    assert_refused(optimizer, saved, "'left_basis'.* does not fit")
+
+
+def test_soap_is_not_capturable_however_it_comes():
+    class Own(Soap):
+        pass
+
+    for name in ("RSGD", "RiemannianMuon"):
+        for rule in ("soap", Soap(), Own()):
+            with pytest.raises(ValueError, match="capturable=True cannot be combined with.*soap"):
+                stepped(rsto.Stiefel(), name, precondition=rule, capturable=True)
+    saved = stepped(rsto.Stiefel(), "RSGD", precondition="soap").state_dict()
+    assert_refused(stepped(rsto.Stiefel(), "RSGD", capturable=True), saved, "soap")
