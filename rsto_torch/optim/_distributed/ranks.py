@@ -1,7 +1,6 @@
 """How the ranks of a distributed model share one pass over their data."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -46,13 +45,13 @@ class Alone:
         """Call ``loss_fn``, and see whether it runs a distributed model after all."""
         watching = dist.is_available() and dist.is_initialized()
         register = torch.nn.modules.module.register_module_forward_pre_hook
-        with register(_report_distributed) if watching else contextlib.nullcontext():
+        with register(_refuse_distributed) if watching else contextlib.nullcontext():
             loss = loss_fn(batch)
         self._checked = True
         return loss
 
 
-def _report_distributed(module: torch.nn.Module, inputs: Any) -> None:
+def _refuse_distributed(module: torch.nn.Module, inputs: Any) -> None:
     if torch.compiler.is_compiling():
         return
     if is_fully_sharded(module):
@@ -61,11 +60,10 @@ def _report_distributed(module: torch.nn.Module, inputs: Any) -> None:
             "itself. Pass it: full_pass(loss_fn, loader, model=model)."
         )
     if isinstance(module, DistributedDataParallel):
-        warnings.warn(
-            "loss_fn runs a DistributedDataParallel model, so every batch is reduced, and shards "
-            "of unequal length hang or give a wrong mean. Pass the wrapper: "
-            "full_pass(loss_fn, loader, model=ddp_model).",
-            stacklevel=2,
+        raise ValueError(
+            "loss_fn runs a DistributedDataParallel model, on which shards of unequal length "
+            "would hang or give a wrong mean. Pass the wrapper: "
+            "full_pass(loss_fn, loader, model=ddp_model)."
         )
 
 

@@ -50,8 +50,8 @@ def a_step_is_skipped_on_every_rank(way):
 
 
 @check([2])
-def full_pass_without_its_model_is_reported():
-    with pytest.warns(UserWarning, match="model=ddp_model"):
+def full_pass_without_its_model_is_refused():
+    with pytest.raises(ValueError, match="model=ddp_model"):
         rsto.full_pass(mean_loss(DistributedDataParallel(fresh())), [DATA])()
     with pytest.raises(ValueError, match="fully_shard.*model=model"):
         rsto.full_pass(mean_loss(sharded(fresh(Mixed))), [DATA])()
