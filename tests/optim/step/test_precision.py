@@ -72,6 +72,26 @@ def test_scaler_step_works_without_a_closure(name, arguments, device):
     assert_same(run.state(), Run(name).train(5).state())
 
 
+@pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="this torch has no grad_dtype")
+@pytest.mark.parametrize("name", SINGLE)
+def test_a_float16_model_takes_a_scaler_once_its_gradients_are_float32(name, device):
+    run, scaler = Run(name, dtype=torch.float16), torch.amp.GradScaler(device.type, 1024.0)
+
+    def step(factor=1.0):
+        run.optimizer.zero_grad()
+        scaler.scale(run.loss(run.batch) * factor).backward()
+        scaler.step(run.optimizer)
+        scaler.update()
+
+    with pytest.raises(ValueError, match="unscale FP16 gradients"):
+        step()
+    for parameter in run.model.parameters():
+        parameter.grad, parameter.grad_dtype = None, torch.float32
+    for factor in (1.0, 1.0, 1e4, 1.0, 1.0):  # the third overflows
+        step(factor)
+    assert_same(run.state()["model"], Run(name).train(4).model.half().state_dict(), 1e-3)
+
+
 @pytest.mark.parametrize("name", ALL)
 def test_scaler_step_with_a_closure_shows_the_supported_way(name, device):
     run, scaler = Run(name), torch.amp.GradScaler(device.type)
