@@ -81,7 +81,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         self._progress, self._built = self._new_progress(), True
 
     def _reset_aids(self) -> None:
-        self._plan, self._caller, self._built = Plan(), Caller(), True
+        self._plan, self._caller, self._built = Plan(), Caller(self), True
         self._checked: list[Group] = []  # a copy of each group, as it was last checked
         self._owner = None
         self._observers: list[Observer] = []

@@ -1,7 +1,7 @@
 """Call the closures at the right points, and find which parameters have gradients."""
 
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from rsto_torch.optim._chunks.stack import missing_in
 from rsto_torch.optim._engine.judge import explain_shapes
 from rsto_torch.optim._engine.reproject import reproject_edited
 from rsto_torch.optim._hosts import accelerate, lightning
+from rsto_torch.optim._replay import given
 from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE, Closure
 from rsto_torch.optim._replay.side_effects import Buffers
 
@@ -37,22 +38,31 @@ def evaluate(step: "Step", closure: Closure | None, full_closure: Closure | None
     reproject_edited(step)
     if closure is None:
         return False
-    closure, buffers = step.transaction.interruptible(closure), Buffers(plan.model)
+    # Lightning calls training_step and not the module, which a hook would have seen.
+    trained = None if wrapping is lightning.UNWRAPPED else cast(Any, closure).args[0]
+    closure, caller = step.transaction.interruptible(closure), optimizer._caller
     if (micro_batches := accelerate.accumulation_steps()) > 1:
         closure = accelerate.checked(closure, plan.trainable, micro_batches)
+    buffers = caller.effects.buffers(plan.model, trained) if paired else Buffers(plan.model)
     step.transaction.undo.append(buffers.restore)
+    caller.begin()
+    others = caller.neighbours.gradients()
     if paired:
+        outside = _set_aside(step)
         step.chunks = list(map(Whole, plan.stores))
         if step.refresh is not None:
-            _take_full_gradient(step, step.refresh)
-            buffers.restore()
-        elif _take_reference_gradient(step, closure):
-            buffers.restore()
+            _take_full_gradient(step, step.refresh, buffers)
+        else:
+            _take_reference_gradient(step, closure, buffers)
+        if outside:
+            closure = _must_discard(step, closure, outside)
     params = plan.trainable
     if optimizer._owner:  # the gradients of the other ranks' shares must not pile up either
         params = [p for group in optimizer._owner().param_groups for p in group["params"]]
     accumulate = wrapping.accumulated > 1 or wrapping.placeholder
-    step.loss = optimizer._caller.last(closure, params, accumulate)
+    step.loss = caller.last(closure, params, plan.groups, accumulate)
+    if others:
+        caller.neighbours.spend(others)
     if not paired:  # as in torch, a closure may edit groups, state and parameters
         optimizer._current_plan()
         reproject_edited(step)
@@ -87,10 +97,54 @@ def _checked(step: "Step", closure: Closure | None) -> lightning.Wrapping:
     return wrapping
 
 
-def _call_first(step: "Step", closure: Closure, slot: int, number: int | None) -> Any:
-    plan = step.plan
+def _set_aside(step: "Step") -> list[tuple[Tensor, Tensor]]:
+    """Take away the gradients from outside the closure, until a failure puts them back."""
+    params = step.plan.trainable
+    if given.age(given.first_gradient(params), step.plan.groups) < 2:  # see `given.is_spent`
+        return []
+    outside = [(p, p.grad) for p in params if p.grad is not None]
+    given.clear(params)
+
+    def put_back() -> None:
+        given.clear(params)
+        for parameter, gradient in outside:
+            parameter.grad = gradient
+
+    # Before the first step, they may be left over from other training.
+    if not step.optimizer._caller.used:
+        return []
+    step.transaction.undo.append(put_back)
+    return outside
+
+
+def _must_discard(step: "Step", closure: Closure, outside: list[tuple[Tensor, Tensor]]) -> Closure:
+    """The closure, which is now refused unless it would have zeroed those gradients itself."""
+
+    def call() -> Any:
+        parameter, gradient = outside[0]
+        parameter.grad = witness = torch.zeros_like(gradient)
+        writes, loss = given.writes(witness), closure()
+        # DistributedDataParallel may add to it, and then put a view of its bucket in its place.
+        kept = parameter.grad is witness or given.writes(witness) > writes
+        kept = kept and not step.optimizer._caller.zeroed
+        if kept and any(dtensor.whole(each).any() for _, each in outside):
+            raise ValueError(
+                f"Gradients were computed outside the closure, and {type(step.optimizer).__name__} "
+                "cannot add them, since it needs each one at two points. To accumulate "
+                "micro-batches, loop over them inside the closure. To discard them, call "
+                "optimizer.zero_grad() in it."
+            )
+        return loss
+
+    return call
+
+
+def _call_first(
+    step: "Step", closure: Closure, buffers: Buffers, slot: int, number: int | None
+) -> Any:
+    plan, caller = step.plan, step.optimizer._caller
     plan.ranks.drop_gathered()
-    loss = step.optimizer._caller.first(closure, plan.trainable, plan.model, plan.devices, number)
+    loss = caller.first(closure, plan.trainable, plan.model, buffers, plan.devices, number)
     for chunk in step.chunks:
         chunk.take_gradient(slot)
     return loss
@@ -105,7 +159,7 @@ def _displace(step: "Step", chunks: list[Whole]) -> None:
         displaced.append(stack.writer(stack.gather(stack.params, own=True), stack.params))
 
 
-def _take_full_gradient(step: "Step", full_closure: Closure) -> None:
+def _take_full_gradient(step: "Step", full_closure: Closure, buffers: Buffers) -> None:
     """Call the closure over all data, at the point where the estimator's new period starts."""
     plan, estimator = step.plan, step.optimizer.estimator
     if estimator.relocates:
@@ -118,7 +172,7 @@ def _take_full_gradient(step: "Step", full_closure: Closure) -> None:
         for chunk, start in starts:
             chunk.move_to(start)
     closure = step.transaction.interruptible(full_closure)
-    loss = _call_first(step, closure, _FULL, step.optimizer._clock)
+    loss = _call_first(step, closure, buffers, _FULL, step.optimizer._clock)
     found = any(chunk.has_gradient for chunk in step.chunks)
     if plan.trainable and not plan.ranks.highest([found])[0]:
         raise _no_gradient("full_closure")
@@ -139,16 +193,15 @@ def _mean_over_ranks(step: "Step", loss: Any) -> Tensor | None:
     return summed(loss.detach(), groups) / count_ranks(groups)
 
 
-def _take_reference_gradient(step: "Step", closure: Closure) -> bool:
-    """Call the closure at the reference points, and come back. False if there are none yet."""
+def _take_reference_gradient(step: "Step", closure: Closure, buffers: Buffers) -> None:
+    """Call the closure at the reference points, if there are any yet, and come back."""
     if not (anchored := [chunk for chunk in step.chunks if "reference" in chunk.store.columns]):
-        return False
+        return
     _displace(step, anchored)
     for chunk in anchored:
         chunk.stack.write(chunk.state()["reference"])
-    _call_first(step, closure, _REFERENCE, None)
+    _call_first(step, closure, buffers, _REFERENCE, None)
     step.transaction.come_back()
-    return True
 
 
 def collect(step: "Step", needs_gradient: bool) -> None:

@@ -50,6 +50,11 @@ def own_buffers(module: torch.nn.Module) -> dict[str, Tensor | None]:
     return module._buffers
 
 
+def own_parameters(module: torch.nn.Module) -> dict[str, Any]:
+    """The same, for its parameters."""
+    return module._parameters
+
+
 def is_compiled(model: torch.nn.Module | None) -> bool:
     """Whether ``torch.compile`` has been applied to any part of the model."""
     modules = () if model is None else model.modules()

@@ -1,16 +1,18 @@
 """Call the user's closures so that only the last call of a step leaves a trace."""
 
-import warnings
+import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rsto_torch.optim._hosts.internals import is_compiled, set_grad_mode
+from rsto_torch.optim._hosts.internals import set_grad_mode
 from rsto_torch.optim._replay import given
+from rsto_torch.optim._replay.neighbours import Neighbours
 from rsto_torch.optim._replay.randomness import RandomState, accelerators
-from rsto_torch.optim._replay.side_effects import Inspector, OtherGradients
+from rsto_torch.optim._replay.side_effects import Buffers, Effects
 
 Closure = Callable[[], Any]
 
@@ -25,34 +27,41 @@ CLOSURE_EXAMPLE = """
 
 
 class Caller:
-    """Makes and counts an optimizer's calls, and remembers what it has warned of."""
+    """Makes and counts an optimizer's calls.
 
-    def __init__(self) -> None:
+    Attributes:
+        zeroed: Whether ``zero_grad`` has been called since the last call began.
+        used: Whether a step has called a closure.
+    """
+
+    def __init__(self, optimizer: torch.optim.Optimizer) -> None:
         self.closure_calls = 0
         self.full_closure_calls = 0
-        self.zeroed = False
-        self._inspected: set[bool] = set()
-        self._reported: set[str] = set()
-        self._strays = 0
-        self._displaced = False  # whether the first call has discarded gradients from outside
+        self.zeroed = self.used = False
+        self.effects, self.neighbours = Effects(), Neighbours(optimizer)
+        self._added = False  # whether the last call added to gradients from outside
+        self._left: Tensor | None = None  # the gradient that it marked
+
+    def begin(self) -> None:
+        """Mend the mark on the last call's gradient, which ``swap_tensors`` takes away."""
+        left, self._left = self._left, None
+        if left is not None and given.writes_since_spent(left) == math.inf:
+            given.mark_spent(left, since=given.writes(left))
 
     def first(
         self,
         closure: Closure,
         params: list[Tensor],
         model: torch.nn.Module | None,
+        buffers: Buffers,
         devices: Iterable[torch.device],
         refresh: int | None,
     ) -> Any:
-        """A call whose random numbers, and other parameters' gradients, are taken back.
+        """A call whose random numbers, buffers and other parameters' gradients are taken back.
 
         ``refresh`` is None for the batch's closure, and the number of the step for a full one.
         """
-        gradient = given.first_gradient(params)
-        self._displaced = gradient is not None and given.spent_at(gradient) is None
-        others = None if model is None else OtherGradients(model, params)
         randomness = RandomState(accelerators(devices))
-        full = refresh is not None
         try:
             if refresh is not None:
                 self.full_closure_calls += 1
@@ -60,70 +69,38 @@ class Caller:
             else:
                 self.closure_calls += 1
             given.clear(params)
-            if full in self._inspected:
-                return _call(closure)
-            return self._inspect(closure, model, full)
+            call = partial(_call, closure)
+            return self.effects.call(call, params, model, buffers, refresh is not None)
         finally:
             randomness.restore()
-            if others is not None:
-                others.restore()
             if (gradient := given.first_gradient(params)) is not None:
                 given.mark_spent(gradient)
 
-    def _inspect(self, closure: Closure, model: torch.nn.Module | None, full: bool) -> Any:
-        # Under the inspector, a compiled model would be compiled a second time.
-        if is_compiled(model) or (full and model is not None):
-            self._inspected.add(full)
-            return _call(closure)
-        inspector = Inspector(model)
-        with inspector.watching(functions=not full):
-            loss = _call(closure)
-        self._inspected.add(full)
-        for finding in inspector.findings():
-            if finding not in self._reported:
-                self._reported.add(finding)
-                warnings.warn(finding, stacklevel=2)
-        return loss
-
-    def last(self, closure: Closure, params: list[Tensor], accumulate: bool) -> Any:
-        """The call at the current point. With ``accumulate`` it adds to the gradients."""
+    def last(
+        self, closure: Closure, params: list[Tensor], groups: list[Any], accumulate: bool
+    ) -> Any:
+        """The call at the current point. With ``accumulate`` it adds even to spent gradients."""
         self.closure_calls += 1
-        self.zeroed, stray, self._displaced = False, self._displaced, False
+        zeroed, self.zeroed, self.used = self.zeroed, False, True
         if accumulate:
             return _call(closure)
         before = given.first_gradient(params)
+        since = given.age(before, groups)
         writes = None if before is None else given.writes(before)
-        if before is None or given.spent_at(before) == writes:
-            before = None
+        adds = since > 1 or (since == 1 and (zeroed or self._added))
+        if not since:
             given.clear(params)
         try:
-            if before is None:
-                loss = _call(closure)
-            else:
-                with given.until_backward(params):
-                    loss = _call(closure)
+            if adds or not since:
+                return _call(closure)
+            with given.until_backward(params):
+                return _call(closure)
         finally:
             after = given.first_gradient(params)
+            self._added = adds and not self.zeroed
             if after is not None and (after is not before or given.writes(after) != writes):
                 given.mark_spent(after)
-        stray = stray or (before is not None and after is not before and not _was_spent(before))
-        self._note_stray(stray and not self.zeroed)
-        return loss
-
-    def _note_stray(self, stray: bool) -> None:
-        # One may be left over from another optimizer; a second is the loop's habit.
-        self._strays += stray
-        if stray and self._strays == 2:
-            warnings.warn(
-                "Gradients that were computed outside the closure are discarded. To accumulate "
-                "micro-batches, loop over them inside the closure. If discarding them is right, "
-                "call optimizer.zero_grad() in the closure to say so.",
-                stacklevel=2,
-            )
-
-
-def _was_spent(gradient: Tensor) -> bool:
-    return given.spent_at(gradient) is not None
+                self._left = after
 
 
 def _call(closure: Closure) -> Any:

@@ -1,11 +1,13 @@
 """Gradients that are there before a closure is called.
 
-A closure that calls ``backward()`` starts from none, so it needs no ``zero_grad``. One that does
-not, such as ``lambda: loss``, must find them in place, and the step uses them.
+What a closure has left in ``.grad`` is spent, and the next one starts without it, so that a loop
+needs no ``zero_grad``. What has been computed elsewhere stays, as in torch. A closure with no
+backward pass, such as ``lambda: loss``, steps on whatever is there.
 """
 
 import contextlib
 import inspect
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -42,14 +44,44 @@ def writes(gradient: Tensor) -> int:
     return 0 if gradient.is_inference() else version(gradient)
 
 
-def mark_spent(gradient: Tensor) -> None:
+def mark_spent(gradient: Tensor, since: int = 0) -> None:
     """Note that a closure made this gradient. A weak reference would block ``swap_tensors``."""
-    vars(gradient)["_spent_at"] = writes(gradient)
+    vars(gradient)["_spent_at"] = writes(gradient) - since
 
 
-def spent_at(gradient: Tensor) -> int | None:
-    """Its `writes` when a closure left it, or None if it was computed elsewhere."""
-    return vars(gradient).get("_spent_at")
+def writes_since_spent(gradient: Tensor) -> float:
+    """Those since a closure left it; infinitely many if it was computed elsewhere."""
+    return writes(gradient) - vars(gradient).get("_spent_at", -math.inf)
+
+
+def is_spent(gradient: Tensor | None) -> bool:
+    """Whether it is none, or a closure's that cannot have been zeroed and computed anew.
+
+    That takes two writes. One may be clipping, or a backward pass for another optimizer's sake.
+    """
+    return gradient is None or writes_since_spent(gradient) < 2
+
+
+def age(gradient: Tensor | None, groups: list[dict[str, Any]]) -> float:
+    """`writes_since_spent` for an optimizer whose `first_gradient` this is; 0 for none.
+
+    Only one gradient has the mark, and its parameter may have been frozen or gone unused since.
+    """
+    since = 0 if gradient is None else writes_since_spent(gradient)
+    if since < math.inf:
+        return since
+    gradients = [p.grad for group in groups for p in group["params"]]
+    return min([since, *(writes_since_spent(g) for g in gradients if g is not None)])
+
+
+def copy_of(gradient: Tensor | None) -> Tensor | None:
+    """A copy, since under DistributedDataParallel a gradient may be a view of a shared bucket."""
+    if gradient is None:
+        return None
+    copy = gradient.clone()
+    if is_spent(gradient):
+        mark_spent(copy, since=1)
+    return copy
 
 
 @contextlib.contextmanager

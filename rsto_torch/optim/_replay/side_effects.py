@@ -1,17 +1,24 @@
-"""Undo, or else detect, what a closure changes besides the gradients that it is asked for."""
+"""Find and undo what a closure changes besides the gradients that it is asked for.
+
+Without the global forward hook here, batch norm would advance twice in each two-gradient step.
+"""
 
 import contextlib
+import threading
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from rsto_torch.manifolds._validate import has_values
-from rsto_torch.optim._hosts.internals import own_buffers
+from rsto_torch.optim._hosts.internals import is_compiled, own_buffers, own_parameters
+from rsto_torch.optim._replay import given
+
+_NORMS = nn.functional.batch_norm, nn.functional.instance_norm
 
 
 def _copy_of(buffer: Tensor | None) -> Tensor | None:
@@ -26,120 +33,172 @@ def _distinct(buffer: Tensor) -> Tensor:
 
 
 class Buffers:
-    """A model's buffers as they are now."""
+    """Modules' buffers, each as it was when its module was added."""
 
-    def __init__(self, model: torch.nn.Module | None) -> None:
-        self._saved = [
-            (held, name, buffer, _copy_of(buffer))
-            for held in (() if model is None else map(own_buffers, model.modules()))
-            for name, buffer in held.items()
-        ]
+    def __init__(self, model: nn.Module | None) -> None:
+        self.modules: dict[int, nn.Module] = {}
+        self._tensors: dict[int, tuple[Tensor, Tensor | None]] = {}
+        self._owners: list[tuple[nn.Module, dict[str, Any], dict[str, Any]]] = []
+        if model is not None:
+            self.add(model)
+
+    def add(self, model: nn.Module) -> None:
+        """Keep those of a module and of all that are inside it."""
+        for module in model.modules():
+            if id(module) not in self.modules:
+                self.modules[id(module)] = module
+                if held := own_buffers(module):
+                    self._owners.append((module, dict(held.items()), dict(vars(module))))
+                    self.keep(held.values())
+
+    def adopt(self, module: nn.Module, copies: dict[str, tuple[Tensor, Tensor]]) -> None:
+        """Keep a module's own buffers, each with a copy that was made elsewhere."""
+        self._owners.append((module, {name: pair[0] for name, pair in copies.items()}, {}))
+        for buffer, values in copies.values():
+            if _distinct(buffer) is buffer:
+                self._tensors.setdefault(id(buffer), (buffer, values))
+
+    def keep(self, tensors: Iterable[Tensor | None]) -> None:
+        """Keep the values of these."""
+        for tensor in tensors:
+            if tensor is not None and id(tensor) not in self._tensors:
+                self._tensors[id(tensor)] = tensor, _copy_of(tensor)
 
     def restore(self) -> None:
         """Put them back, whether they were written to or replaced."""
-        for held, name, buffer, values in self._saved:
-            held[name] = buffer
-            if buffer is not None and values is not None:
+        for module, buffers, attributes in self._owners:
+            held = own_buffers(module)
+            for name, buffer in buffers.items():
+                if name not in held or held[name] is not buffer:
+                    held[name] = buffer
+                    vars(module).update(attributes)  # such as the length of a cache that has grown
+        for buffer, values in self._tensors.values():
+            if values is not None and not _is_unchanged(target := _distinct(buffer), values):
                 with torch.inference_mode() if buffer.is_inference() else torch.no_grad():
-                    target = _distinct(buffer)
                     if target.shape != values.shape:  # quantisation observers resize theirs
                         target.resize_(values.shape)
                     target.copy_(values)
 
 
-class OtherGradients:
-    """The gradients, as they are now, of a model's parameters that are not in ``own``."""
-
-    def __init__(self, model: torch.nn.Module, own: Iterable[Tensor]) -> None:
-        skipped = set(map(id, own))
-        # A copy, since under DistributedDataParallel a gradient may be a view of a shared bucket.
-        self._saved = [
-            (p, None if p.grad is None else p.grad.clone())
-            for p in model.parameters()
-            if p.requires_grad and id(p) not in skipped
-        ]
-
-    def restore(self) -> None:
-        """Put them back."""
-        for parameter, gradient in self._saved:
-            parameter.grad = gradient
+def _is_unchanged(buffer: Tensor, values: Tensor) -> bool:
+    """A constant may be in read-only memory. Asking another device would wait for it."""
+    plain = type(buffer) is Tensor and buffer.is_cpu and buffer.layout is torch.strided
+    return plain and torch.equal(buffer, values)
 
 
-_GENERATOR = (
-    "The closure draws from a torch.Generator of its own. Unless it seeds that anew, its two "
-    "calls see different randomness and variance is not reduced. Draw outside the closure, or "
-    "use the global generator."
-)
-_BUFFERS = (
-    "The closure updates buffers ({}), and a step calls closures twice. Pass model=model to the "
-    "optimizer, so that they are updated once."
-)
+class Effects(TorchFunctionMode):
+    """What an optimizer's closures have been seen to use, so that a call can be taken back."""
 
-
-class Inspector(TorchFunctionMode):
-    """Watch one call of a closure for effects that cannot be replayed or undone."""
-
-    def __init__(self, model: torch.nn.Module | None) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._covered = set() if model is None else set(map(id, model.buffers()))
-        self._before: dict[tuple[torch.nn.Module, str], Tensor | None] = {}
-        self._statistics = self._generator = False
+        self._roots: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()
+        self._statistics: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+        self._generators: dict[torch.Generator, Tensor] = {}
+        self._inspected: set[bool] = set()
+        self._compiled = False
 
-    @contextlib.contextmanager
-    def watching(self, functions: bool) -> Iterator[None]:
-        """Watch the modules that are called, and with ``functions`` every torch function too."""
-        with (
-            torch.nn.modules.module.register_module_forward_pre_hook(self._note_buffers),
-            self if functions else contextlib.nullcontext(),
-            warnings.catch_warnings(),
-        ):
-            # A compiled module would complain of our hook, which may well be called twice.
-            warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are glo")
-            yield
+    def buffers(self, *models: nn.Module | None) -> Buffers:
+        """The buffers of these models, and all others that are known, as they are now."""
+        buffers = Buffers(None)
+        for model in (*models, *self._roots.values()) if self._roots else models:
+            if model is not None:
+                buffers.add(model)
+        if self._statistics:
+            buffers.keep(self._statistics.values())
+        return buffers
 
-    def _note_buffers(self, module: torch.nn.Module, inputs: Any) -> None:
-        if not torch.compiler.is_compiling():
-            for name, buffer in own_buffers(module).items():
-                if (module, name) not in self._before and id(buffer) not in self._covered:
-                    self._before[module, name] = _copy_of(buffer)
+    def call(
+        self,
+        closure: Callable[[], Any],
+        own: list[Tensor],
+        model: nn.Module | None,
+        buffers: Buffers,
+        full: bool,
+    ) -> Any:
+        """Call a closure, and take back its effects, apart from the gradients of ``own``."""
+        self._buffers, self._own, self._full = buffers, set(map(id, own)), full
+        self._gradients: list[tuple[Tensor, Tensor | None]] = []
+        self._traced: dict[int, Any] = {}
+        self._keep_gradients(buffers.modules.values())
+        # A full closure may draw a large batch, which must not be the same each time.
+        self._generators = {generator: generator.get_state() for generator in self._generators}
+        try:
+            if full not in self._inspected:
+                return self._inspect(closure, model)
+            # Any call may be the first to use some module. But a new hook compiles code again.
+            if model is not None or self._compiled or not self._roots:
+                return closure()
+            with self._hook():
+                return closure()
+        finally:
+            for module, copies in self._traced.values():
+                self._roots[id(module)] = module
+                buffers.adopt(module, copies)
+            buffers.restore()
+            for parameter, gradient in self._gradients:
+                parameter.grad = gradient
+            for generator, state in () if full else self._generators.items():
+                generator.set_state(state)
+            del self._buffers, self._gradients, self._traced
+
+    def _inspect(self, closure: Callable[[], Any], model: nn.Module | None) -> Any:
+        """The first call of its kind, in which every torch function is watched too."""
+        if self._compiled or is_compiled(model) or (self._full and model is not None):
+            loss = closure()
+        else:
+            with self._hook(), self, _quietly():
+                loss = closure()
+        self._inspected.add(self._full)
+        return loss
+
+    def _hook(self) -> Any:
+        self._thread = threading.get_ident()
+        return nn.modules.module.register_module_forward_pre_hook(self._note_module)
+
+    def _note_module(self, module: nn.Module, inputs: Any) -> None:
+        if torch.compiler.is_compiling():
+            self._compiled = True
+            if id(module) not in self._buffers.modules and id(module) not in self._traced:
+                self._traced[id(module)] = module, _traceable_copies(module)
+        elif id(module) not in self._buffers.modules and threading.get_ident() == self._thread:
+            self._buffers.add(module)
+            self._keep_gradients(module.modules())
+            self._roots[id(module)] = module
+
+    def _keep_gradients(self, modules: Iterable[nn.Module]) -> None:
+        for module in modules:
+            for p in own_parameters(module).values():
+                if p is not None and id(p) not in self._own and p.requires_grad:
+                    self._own.add(id(p))
+                    self._gradients.append((p, given.copy_of(p.grad)))
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
         if not torch.compiler.is_compiling():
-            self._inspect(func, args, kwargs)
+            self._note_function(func, args, kwargs)
         return func(*args, **kwargs)
 
-    def _inspect(self, func: Callable[..., Any], args: Any, kwargs: Any) -> None:
-        if kwargs.get("generator") not in (None, torch.default_generator):
-            self._generator = True
-        if func in (torch.nn.functional.batch_norm, torch.nn.functional.instance_norm):
-            mean = args[1] if len(args) > 1 else kwargs.get("running_mean")
-            updates = kwargs.get("training") or kwargs.get("use_input_stats")
-            if updates and mean is not None and id(mean) not in self._covered:
-                self._statistics = True
-
-    def findings(self) -> list[str]:
-        """A warning for each kind of effect that was seen."""
-        changed = (
-            sorted(
-                {
-                    f"{type(module).__name__}.{name}"
-                    for (module, name), before in self._before.items()
-                    if _differ(before, _copy_of(own_buffers(module).get(name)))
-                }
-            )
-            or ["batch norm statistics"] * self._statistics
-        )
-        return [_BUFFERS.format(", ".join(changed))] * bool(changed) + [
-            _GENERATOR
-        ] * self._generator
+    def _note_function(self, func: Callable[..., Any], args: Any, kwargs: Any) -> None:
+        generator = kwargs.get("generator")
+        if isinstance(generator, torch.Generator) and not self._full:
+            self._generators.setdefault(generator, generator.get_state())
+        if func in _NORMS:
+            named = kwargs.get("running_mean"), kwargs.get("running_var")
+            statistics = [t for t in (*args[1:3], *named) if t is not None]
+            self._buffers.keep(statistics)
+            self._statistics.update({id(t): t for t in statistics})
 
 
-def _differ(before: Tensor | None, after: Tensor | None) -> bool:
-    if before is None or after is None or before.layout is not torch.strided:
-        return False
-    # A cache that has grown is not a statistic that has advanced.
-    comparable = has_values(before) and (before.shape, before.dtype) == (after.shape, after.dtype)
-    return comparable and not bool(((before == after) | (before != before)).all())
+def _traceable_copies(module: nn.Module) -> dict[str, tuple[Tensor, Tensor]]:
+    """A module's own buffers with their copies, in code that the compiler can follow."""
+    return {name: (b, b.clone()) for name, b in own_buffers(module).items() if b is not None}
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A compiled module would complain of our hook, which may well be called twice."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are glo")
+        yield

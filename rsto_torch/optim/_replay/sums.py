@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rsto_torch._precision import compute_dtype
 from rsto_torch.optim._hosts.internals import tensors_in
+from rsto_torch.optim._replay import given
 
 
 @dataclass(slots=True)
@@ -119,5 +120,7 @@ class Sums:
                 if keep and entry.total is not None:
                     mean = entry.total.div_(self.count).to(leaf.dtype)
                     gradient = mean if gradient is None else mean + gradient
+                    if entry.before is not None and given.writes_since_spent(entry.before) == 0:
+                        given.mark_spent(gradient, since=1)  # as if it had been added in place
                 leaf.grad = gradient
         self._entries.clear()

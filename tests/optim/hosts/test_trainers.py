@@ -16,7 +16,6 @@ import rsto_torch as rsto
 from tests.devices import CPU
 from tests.optim.kit import PAIRED, Run, assert_same, build, cnn, drift
 
-pytestmark = pytest.mark.filterwarnings("error:(Gradients that were|The closure)")
 GUIDES = Path(__file__).parents[3] / "docs" / "guides"
 PAGE = (GUIDES / "variance-reduction.md").read_text()
 
@@ -63,6 +62,18 @@ def test_a_cnn_learns_in_a_plain_loop_and_takes_the_same_steps_under_lightning(n
     fit(Module(run), 12)
     assert_same(run.state(), plain.state())
     assert run.full() < 0.5 * before and drift(run.model) < 1e-6
+
+
+def test_a_lightning_modules_own_buffer_advances_once():
+    class Counting(Module):
+        def training_step(self, batch, index):
+            self.calls += 1
+            return super().training_step(batch, index)
+
+    module = Counting(Run("RSRM", model=None))
+    module.register_buffer("calls", torch.zeros(()))
+    fit(module, 3)
+    assert module.calls == 3
 
 
 @pytest.mark.parametrize("name", [*PAIRED, "RiemannianAdam"])

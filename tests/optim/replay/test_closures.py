@@ -3,6 +3,7 @@
 import copy
 import random
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import nn
 import rsto_torch as rsto
 from rsto_torch.optim._replay.randomness import RandomState, accelerators
 from tests.devices import random_state, set_random_state
+from tests.marks import slow
 from tests.optim.kit import ALL, PAIRED, PERIOD, REFRESHING, SINGLE, Run, assert_same, build, cnn
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -101,15 +103,89 @@ def test_accumulation_inside_the_closure_equals_one_batch(name):
     assert_same(run.state(), Run(name, dtype=torch.float64).train(6).state(), 1e-11)
 
 
-@pytest.mark.parametrize("name", ALL)
-def test_accumulation_outside_the_closure_is_reported(name):
+ZEROING = {
+    "optimizer": lambda run: run.optimizer.zero_grad(),
+    "model, in place": lambda run: run.model.zero_grad(set_to_none=False),
+    "never": lambda run: None,
+}
+
+
+@pytest.mark.parametrize("name", SINGLE)
+@pytest.mark.parametrize("zeroing", ZEROING)
+@pytest.mark.parametrize("kind", ["closure", "full"])
+def test_a_closure_adds_to_gradients_from_outside(name, zeroing, kind):
+    run, expected = (Run(name).train(zeroing != "never") for _ in range(2))
+    for _ in range(3):
+        for each in (run, expected):
+            ZEROING[zeroing](each)
+            each.loss(each.batches[-1]).backward()
+        run.optimizer.step(getattr(run, kind))
+        getattr(expected, kind)(), expected.optimizer.step()
+    assert_same(run.state(), expected.state())
+
+
+@pytest.mark.parametrize("name", PAIRED)
+@pytest.mark.parametrize("steps", [1, PERIOD])
+def test_two_gradients_refuse_gradients_from_outside(name, steps):
+    run = Run(name, cnn).train(steps)
+    run.optimizer.zero_grad()
+    run.closure()
+    before = copy.deepcopy([run.state(), [p.grad for p in run.model.parameters()]])
+    with pytest.raises(ValueError, match="outside the closure.*loop over them inside"):
+        run.train(1)
+    assert_same([run.state(), [p.grad for p in run.model.parameters()]], before)
+
+
+@pytest.mark.parametrize("name", ["RSGD", "RSRM", "RSVRG"])
+@pytest.mark.parametrize("owner", ["optimizer", "model"])
+def test_a_closure_may_discard_gradients_from_outside(name, owner):
     run = Run(name)
-    with pytest.warns(UserWarning, match="outside the closure") as caught:
-        for _ in range(5):
-            run.optimizer.zero_grad()
-            run.closure()
-            run.optimizer.step(run.closure)
-    assert len(caught) == 1
+    for _ in range(6):
+        run.optimizer.zero_grad()
+        run.full()
+        run.optimizer.step(lambda: (getattr(run, owner).zero_grad(), run.closure()))
+    assert_same(run.state(), Run(name).train(6).state())
+
+
+BETWEEN = {
+    "clipping": lambda run: nn.utils.clip_grad_norm_(run.model.parameters(), 0.01),
+    "the full loss": lambda run: run.full(),
+    "a backward pass": lambda run: run.closure(),
+    "zeros": lambda run: run.model.zero_grad(set_to_none=False),
+}
+
+
+@pytest.mark.parametrize("name", ["RSGD", "RSRM", "RSVRG"])
+@pytest.mark.parametrize("between", BETWEEN)
+def test_nothing_piles_up_in_a_loop_without_zero_grad(name, between):
+    run = Run(name)
+    if name in PAIRED:
+        run.closure()  # left over from earlier training
+    run.train(1).train(5, BETWEEN[between])
+    assert_same(run.state(), Run(name).train(6).state())
+
+
+@pytest.mark.parametrize("name", ["RSGD", "RSRM"])
+def test_nothing_piles_up_where_layers_freeze_and_thaw(name):
+    def freeze(run):
+        run.model.first.requires_grad_(run.optimizer.steps not in (2, 3))
+
+    expected = Run(name).train(6, lambda run: (freeze(run), run.model.zero_grad()))
+    assert_same(Run(name).train(6, freeze).state(), expected.state())
+
+
+@pytest.mark.parametrize("names", [("RSGD", "RSGD"), ("RSVRG", "RSGD"), ("RSRM", "RSVRG")], ids=str)
+def test_two_optimizers_of_one_model_need_no_zero_grad(names):
+    def train(zero):
+        run = Run(names[0], groups=lambda model: model.first.parameters(), model=None)
+        other = build(names[1], run.model.head.parameters(), run.full)
+        for optimizer in [run.optimizer, other] * 6:
+            if zero:
+                run.model.zero_grad()
+            optimizer.step(lambda: [run.closure() for _ in range(2)])
+        return run.state()
+
+    assert_same(train(zero=False), train(zero=True))
 
 
 def draw():
@@ -154,8 +230,9 @@ def test_an_accelerators_generator_is_replayed(monkeypatch):
 
 
 @pytest.mark.parametrize("name", PAIRED)
-def test_dropout_and_batch_norm_act_as_in_one_call(name, device):
-    run = Run(name, cnn)
+@pytest.mark.parametrize("options", [{}, {"model": None}], ids=str)
+def test_dropout_and_batch_norm_act_as_in_one_call(name, options, device):
+    run = Run(name, cnn, **options)
     for step in range(6):
         twin, state = copy.deepcopy(run.model), random_state(device)
         twin(run.batch[0])
@@ -168,8 +245,9 @@ def test_dropout_and_batch_norm_act_as_in_one_call(name, device):
 
 
 @pytest.mark.parametrize("name", PAIRED)
-def test_another_optimizers_gradients_get_the_last_call_only(name):
-    run = Run(name, groups=lambda model: model.first.parameters())
+@pytest.mark.parametrize("options", [{}, {"model": None}], ids=str)
+def test_another_optimizers_gradients_get_the_last_call_only(name, options):
+    run = Run(name, groups=lambda model: model.first.parameters(), **options)
     other = run.model.head.bias
     other.grad = torch.ones(2)
     for _ in range(6):
@@ -179,19 +257,31 @@ def test_another_optimizers_gradients_get_the_last_call_only(name):
 
 
 @pytest.mark.parametrize("name", PAIRED)
-def test_batch_norm_without_a_model_is_reported_once(name):
-    with pytest.warns(UserWarning, match="model=model") as caught:
-        Run(name, cnn, model=None).train(6)
-    assert len(caught) == 1
+def test_a_private_generator_is_replayed(name):
+    run, generator, twin = Run(name), torch.Generator(), torch.Generator()
+    for _ in range(6):
+        draws = set()
+        run.optimizer.step(
+            lambda: (draws.add(torch.rand(1, generator=generator).item()), run.closure())
+        )
+        assert draws == {torch.rand(1, generator=twin).item()}
 
 
-@pytest.mark.parametrize("name", PAIRED)
-def test_a_private_generator_is_reported_once(name):
-    run, generator = Run(name), torch.Generator()
-    with pytest.warns(UserWarning, match="Generator of its own") as caught:
-        for _ in range(6):
-            run.optimizer.step(lambda: (torch.rand(1, generator=generator), run.closure()))
-    assert len(caught) == 1
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [("RSVRG", "function"), slow("RSRM", "function"), ("RSRM", "module"), slow("RSVRG", "module")],
+)
+def test_buffers_advance_once_in_compiled_code(name, how):
+    torch.compiler.reset()
+    run, options = Run(name, cnn, model=None), dict(backend="eager", fullgraph=True)
+    model = run.model
+    if how == "function":
+        run.loss = torch.compile(run.loss, **options)
+        run.optimizer = build(name, model.parameters(), rsto.full_pass(run.loss, run.batches))
+    else:
+        run.model = torch.compile(model, **options)
+    run.train(14).model = model
+    assert_same(run.state(), Run(name, cnn).train(14).state())
 
 
 @pytest.mark.parametrize("known", [True, False])
@@ -283,19 +373,6 @@ def test_a_closure_without_a_backward_pass_steps_on_the_gradients_that_are_there
     assert_same(run.state(), expected.state())
 
 
-@pytest.mark.parametrize("name", SINGLE)
-@pytest.mark.parametrize("kind", ["closure", "full"])
-def test_a_closure_with_a_backward_pass_starts_from_no_gradient(name, kind):
-    run, expected = Run(name), Run(name)
-    for _ in range(3):
-        expected.optimizer.step(getattr(expected, kind))
-    with pytest.warns(UserWarning, match="computed outside the closure are discarded"):
-        for _ in range(3):
-            run.full()
-            run.optimizer.step(getattr(run, kind))
-    assert_same(run.state(), expected.state())
-
-
 class Counter(nn.Identity):
     def __init__(self):
         super().__init__()
@@ -313,29 +390,75 @@ def unsettled():
     return layer
 
 
+class Functional(nn.Identity):
+    def __init__(self):
+        super().__init__()
+        self.statistics = torch.zeros(1), torch.ones(1)
+
+    def forward(self, x):
+        return nn.functional.batch_norm(x, *self.statistics, training=True)
+
+
 STATEFUL = {
-    "weight_u": lambda: nn.utils.spectral_norm(unsettled()),
-    "_SpectralNorm._u": lambda: nn.utils.parametrizations.spectral_norm(unsettled(), "weight", 1),
-    "BatchNorm2d.running_mean": lambda: nn.BatchNorm2d(1, momentum=None),
-    "Counter.calls": Counter,
+    "spectral norm": lambda: nn.utils.spectral_norm(unsettled()),
+    "parametrized": lambda: nn.utils.parametrizations.spectral_norm(unsettled(), "weight", 1),
+    "cumulative": lambda: nn.BatchNorm2d(1, momentum=None),
+    "counter": Counter,
+    "functional": Functional,
 }
 
 
-@pytest.mark.parametrize("name", PAIRED)
-@pytest.mark.parametrize("buffer", STATEFUL)
-def test_any_buffer_that_advances_twice_is_reported(name, buffer):
-    def model():
-        return nn.Sequential(STATEFUL[buffer](), cnn(norm=False))
+@pytest.mark.parametrize("name", ["RSRM", "RSVRG"])
+@pytest.mark.parametrize("layer", STATEFUL)
+def test_any_buffer_advances_once_without_a_model(name, layer):
+    run = Run(name, lambda: nn.Sequential(STATEFUL[layer](), cnn(norm=False)), model=None)
+    twin = copy.deepcopy(run.model[0])
+    for _ in range(6):
+        for own, parameter in zip(twin.parameters(), run.model[0].parameters(), strict=True):
+            own.data.copy_(parameter.data)
+        twin(run.batch[0])
+        found, expected = (
+            [*each.buffers(), *getattr(each, "statistics", ())]
+            for each in (run.train(1).model[0], twin)
+        )
+        assert_same(found, expected)
 
-    with pytest.warns(UserWarning, match=f"{buffer}.*model=model") as caught:
-        Run(name, model, model=None).train(6)
-    assert len(caught) == 1
-    Run(name, model).train(6)
+
+def test_buffers_advance_once_where_every_step_is_a_refresh():
+    assert Run("RSPIDER", cnn, model=None, period=1).train(2).model[1].num_batches_tracked == 2
 
 
-def test_buffers_are_watched_where_every_step_is_a_refresh():
-    with pytest.warns(UserWarning, match="running_mean.*model=model"):
-        Run("RSPIDER", cnn, model=None, period=1).train(2)
+def test_a_module_that_is_first_called_late_advances_once():
+    run, heads = Run("RSRM", model=None), [Counter() for _ in range(4)]
+    for head in heads:
+        run.optimizer.step(lambda: head(run.loss(run.batch)).backward())
+    assert [head.calls for head in heads] == [1] * 4
+
+
+def test_a_module_of_another_thread_is_left_alone():
+    run, counter = Run("RSRM", model=None), Counter()
+    with ThreadPoolExecutor(1) as pool:
+        for _ in range(3):
+            run.optimizer.step(lambda: (pool.submit(counter, 0).result(), run.closure()))
+    assert counter.calls == run.optimizer.closure_calls
+
+
+class Cache(nn.Identity):
+    def __init__(self):
+        super().__init__()
+        self.length = 0
+        self.register_buffer("table", torch.zeros(0), persistent=False)
+
+    def forward(self, length):
+        if length > self.length:
+            self.length, self.table = length, torch.ones(length)
+        assert len(self.table) >= length
+
+
+def test_a_cache_that_grows_stays_consistent():
+    run, cache = Run("RSRM", model=None), Cache()
+    for length in range(4):
+        run.optimizer.step(lambda: (cache(length), run.closure()))
 
 
 @pytest.mark.parametrize("name", PAIRED)

@@ -75,8 +75,9 @@ def test_ctrl_c_at_any_line(name, options, steps, monkeypatch):
 
 
 def test_a_handler_of_sigterm_sees_a_whole_step():
+    second = Run("RiemannianAdam").train(2).state()  # first, as a new optimizer takes more lines
     run, seen = Run("RiemannianAdam").train(1), []
-    ends = [run.state(), Run("RiemannianAdam").train(2).state()]
+    ends = [run.state(), second]
     lines = step_with_signal(run.load(ends[0]), None)
     before = signal.signal(signal.SIGTERM, lambda *_: seen.append(run.state()))
     try:
