@@ -21,6 +21,7 @@ from rsto_torch.nn._descriptions import Reader, Writer
 from rsto_torch.nn._moves import Move, plan, report
 from rsto_torch.nn._names import Weights
 from rsto_torch.nn._records import record, recorded
+from rsto_torch.nn._saving import wrap_savers
 from rsto_torch.parameters import class_for
 
 Module = TypeVar("Module", bound=torch.nn.Module)
@@ -107,6 +108,7 @@ def constrain(
     for full, weight in weights.parameters.items():
         if id(weight) in moves:
             watch(weights.owners[full])
+    wrap_savers()
     record(module, forget=not moves)
     note_tables(module)
     return module

@@ -1,21 +1,14 @@
-"""Keep a model's constraints in the files that transformers, peft and Lightning save.
+"""Keep a model's constraints in the files that transformers, peft and Lightning save."""
 
-Without this, a model that is saved and loaded trains on as a plain one. Those libraries offer no
-hook for it, so this module wraps ``save_pretrained`` once a weight has been constrained, and has a
-global hook that notices ``load_from_checkpoint``. It imports none of them.
-"""
-
-import contextlib
 import functools
 import json
 import re
 import sys
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from torch.nn import Module, ModuleDict, ParameterDict
 
 from rsto_torch._drift import has_manifold
@@ -29,9 +22,8 @@ KEY, FILE = "rsto_constraints", "constraints.json"
 
 Record = dict[str, Description]
 
-_MODEL = "transformers.modeling_utils", "PreTrainedModel"
-_PEFT_MODEL = "peft.peft_model", "PeftModel"
-_PEFT_CONFIG = "peft.config", "PeftConfigMixin"
+MODEL = "transformers.modeling_utils", "PreTrainedModel"
+PEFT_MODEL = "peft.peft_model", "PeftModel"
 _COPIES = re.compile(r"(?<![^.])(original_module|modules_to_save\.[^.]+)\.")  # peft's, of a layer
 
 # The names that this process has written into each config, by its id. Other models may be built
@@ -39,7 +31,7 @@ _COPIES = re.compile(r"(?<![^.])(original_module|modules_to_save\.[^.]+)\.")  # 
 _written: dict[int, set[str]] = {}
 
 
-def _class(module: str, name: str) -> Any:
+def imported(module: str, name: str) -> Any:
     """A library's class; or, until that is imported, one that nothing is an instance of."""
     return getattr(sys.modules.get(module), name, ())
 
@@ -148,10 +140,10 @@ class Adapter(Place):
         self.holder.auto_mapping = others | ({} if record is None else {KEY: record}) or None
 
 
-def _places(model: Module) -> Iterator[Place]:
+def places(model: Module) -> Iterator[Place]:
     """Each one in the model, with the outermost module that uses it."""
     seen: set[int] = set()
-    pretrained, adapted = _class(*_MODEL), _class(*_PEFT_MODEL)
+    pretrained, adapted = imported(*MODEL), imported(*PEFT_MODEL)
     for module in model.modules():
         host: Any = module
         if KEY in vars(host):
@@ -168,10 +160,7 @@ def _places(model: Module) -> Iterator[Place]:
 
 def record(model: Module, forget: bool = False) -> None:
     """Add the model's constraints to its records, or with ``forget`` leave only those."""
-    _wrap(_MODEL, _with_records)
-    _wrap(_PEFT_MODEL, _with_records)
-    _wrap(_PEFT_CONFIG, _with_auto_mapping)
-    for place in _places(model):
+    for place in places(model):
         present, earlier = place.present(), {} if forget else place.read() or {}
         if not (present or place.read()):
             continue
@@ -234,7 +223,7 @@ def _missing_in(place: Place, saved: Record | None) -> list[Missing]:
 def missing(model: Module, saved: Record | None = None) -> list[Missing]:
     """What the model lacks of a checkpoint's record, or else of its own. One for each weight."""
     found: dict[int, Missing] = {}
-    for place in _places(model) if saved is None else [Place(model, saved)]:
+    for place in places(model) if saved is None else [Place(model, saved)]:
         for each in _missing_in(place, place.read() if saved is None else saved):
             found.setdefault(id(each.weight), each)
     return list(found.values())
@@ -284,7 +273,7 @@ def in_checkpoint(checkpoint: Mapping[str, Any]) -> Record | None:
     return checkpoint.get(KEY, metadata.get(KEY))
 
 
-def _for_saving(place: Place) -> Record:
+def for_saving(place: Place) -> Record:
     """What is true of the weights now. A model that has only been loaded passes its record on."""
     if not (present := place.present()):
         loaded = _missing_in(place, place.read())
@@ -295,49 +284,3 @@ def _for_saving(place: Place) -> Record:
         if has_manifold(weight) and not (weight.requires_grad or is_near(weight, weight.manifold)):
             del present[name]
     return present
-
-
-def _wrap(kind: tuple[str, str], wrapper: Callable[..., Any]) -> None:
-    if (owner := _class(*kind)) and not hasattr(save := owner.save_pretrained, KEY):
-        owner.save_pretrained = functools.wraps(save)(wrapper(save))
-        setattr(owner.save_pretrained, KEY, True)
-
-
-def _with_records(save: Callable[..., Any]) -> Callable[..., Any]:
-    """Only here is it known which model a config is saved with, and what that one holds by now."""
-
-    def save_pretrained(self: Module, *args: Any, **kwargs: Any) -> Any:
-        with contextlib.ExitStack() as undo:
-            for place in _places(self):
-                undo.callback(place.write, place.read())
-                place.write(_for_saving(place) or None)
-            return save(self, *args, **kwargs)
-
-    return save_pretrained
-
-
-def _with_auto_mapping(save: Callable[..., Any]) -> Callable[..., Any]:
-    """An adapter without a ``task_type`` is saved with a new ``auto_mapping``."""
-
-    def save_pretrained(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if (new := kwargs.get("auto_mapping_dict")) and KEY in (self.auto_mapping or {}):
-            kwargs["auto_mapping_dict"] = {**new, KEY: self.auto_mapping[KEY]}
-        return save(self, *args, **kwargs)
-
-    return save_pretrained
-
-
-def _note_checkpoint(module: Module, name: str, new: Any) -> None:
-    """``load_from_checkpoint`` calls no callback, so take the record while it builds the module."""
-    if torch.compiler.is_compiling() or "_trainer" not in vars(module):
-        return
-    frame: Any = sys._getframe(1)
-    while frame is not None and frame.f_code.co_name != "_load_state":
-        frame = frame.f_back
-    names = frame.f_locals if frame and "lightning" in frame.f_globals["__name__"] else {}
-    if isinstance(module, names.get("cls", ())) and (saved := in_checkpoint(names["checkpoint"])):
-        vars(module)[KEY] = saved
-
-
-torch.nn.modules.module.register_module_module_registration_hook(_note_checkpoint)
-torch.nn.modules.module.register_module_parameter_registration_hook(_note_checkpoint)

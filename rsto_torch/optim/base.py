@@ -83,7 +83,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         admit.report_unconstrained(self)
 
     def _reset_aids(self) -> None:
-        self._plan, self._caller, self._built = Plan(), Caller(), True
+        self._plan, self._caller, self._built = Plan(), Caller(self), True
         self._checked: list[Group] = []  # a copy of each group, as it was last checked
         self._owner = None
         self._observers: list[Observer] = []

@@ -32,6 +32,7 @@ def install(optimizer: Any, recipe: Saved) -> None:
     schedule.restart(optimizer.param_groups, [Course(**course) for course in recipe["courses"]])
     roles = zip(_params(optimizer.param_groups), recipe["roles"], strict=False)
     optimizer._roles = {p: role for p, role in roles if role}
+    optimizer._plan.expire()
     optimizer._finetune, optimizer._attempts = recipe["finetune"], optimizer.steps
     if optimizer.steps:
         optimizer._open = None
