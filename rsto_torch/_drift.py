@@ -78,6 +78,8 @@ def _search(optimizer: Optimizer) -> list[Any]:
     """The weights of this optimizer that need watching."""
     if any(kind.__module__.startswith("rsto_torch.") for kind in type(optimizer).__mro__):
         return []
+    if hasattr(optimizer, "consolidate_state_dict"):  # ZeRO: each rank's own optimizer is watched
+        return []
     # By the attribute, since torch's compiler does not see the class of a parameter in a group.
     params = [p for group in optimizer.param_groups for p in group["params"]]
     found = [p for p in params if isinstance(getattr(p, "manifold", None), geoopt.Manifold)]

@@ -159,7 +159,8 @@ def test_the_record_does_not_keep_a_weight_alive():
 
 def test_an_optimizer_built_before_constrain_warns_and_restarts_that_state():
     layer = nn.Linear(4, 2)
-    optimizer = rsto.RiemannianAdam(layer.parameters(), 0.1)
+    with pytest.warns(UserWarning, match="found no constrained parameter"):
+        optimizer = rsto.RiemannianAdam(layer.parameters(), 0.1)
 
     def closure():
         layer(torch.ones(4)).square().sum().backward()

@@ -133,7 +133,8 @@ def test_a_large_sphere_steps_in_place_resumes_and_fails_safely(shape, dim):
 def test_plain_parameters_are_stepped_in_place_by_one_kernel(name, layout):
     model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.Conv2d(8, 8, 3), nn.Conv2d(8, 8, 3))
     model.to(memory_format=layout)(torch.randn(1, 3, 7, 7)).sum().backward()
-    (optimizer := build(name, model.parameters(), weight_decay=0.1)).step()
+    decay = dict(weight_decay=0.1, decoupled_weight_decay=False)
+    (optimizer := build(name, model.parameters(), **decay)).step()
     with Operations() as operations:
         optimizer.step()
     assert operations.largest <= 1

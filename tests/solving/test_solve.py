@@ -209,7 +209,7 @@ def test_a_given_optimizer_or_class_is_used():
 
 def test_divergence_leaves_the_best_point():
     problem, x = Regression(), samples()
-    optimizer = rsto.RSGD(problem.parameters(), 1e200)
+    optimizer = rsto.RSGD([{"params": problem.parameters(), "manifold": None}], 1e200)
     with pytest.warns(RuntimeWarning, match="Lower its lr"):
         assert rsto.solve(problem, (x, x[:, 0]), optimizer=optimizer).reason == "diverged"
     assert not problem.weight.any()

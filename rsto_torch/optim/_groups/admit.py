@@ -185,9 +185,11 @@ def report_unconstrained(optimizer: "RiemannianOptimizer") -> None:
         meant = "manifold" in group or group.get("prox") is not None or optimizer._owner
         if meant or any(hasattr(p, "manifold") for p in group["params"]):
             return
+    if recover(p for group in optimizer.param_groups for p in group["params"]):
+        return  # each such weight has been named
     warnings.warn(
         f"{type(optimizer).__name__} found no constrained parameter. Call rsto.constrain or "
         "rsto.constrain_hidden first. After from_pretrained, rsto.constrain(model) puts back what "
-        "rsto.constraints listed. If plain weights are meant, give a group 'manifold': None.",
+        "rsto.constraints listed. If plain weights are meant, nothing is wrong.",
         stacklevel=4,
     )

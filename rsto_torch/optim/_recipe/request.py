@@ -2,8 +2,12 @@
 
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from rsto_torch.manifolds._validate import has_values
 from rsto_torch.optim._groups.options import REQUIREMENTS, check
 from rsto_torch.optim._recipe.choices import LARGEST_RATIO, Choices, choose
+from rsto_torch.optim._recipe.schedule import number
 from rsto_torch.optim._recipe.weights import Network
 
 
@@ -22,7 +26,8 @@ class Request(NamedTuple):
         check(euclidean_scale=self.ratio or 0)
         valid, wanted = REQUIREMENTS["lr"]
         for name, value in (("lr", self.lr), ("adam_lr", self.adam_lr)):
-            if value is not None and not valid(value):
+            unknown = value is None or (isinstance(value, Tensor) and not has_values(value))
+            if not (unknown or valid(value)):
                 raise ValueError(
                     f"{name}={value!r} is not valid for a network: it must be {wanted}."
                 )
@@ -54,6 +59,8 @@ class Request(NamedTuple):
             ratio = min(ratio, LARGEST_RATIO)
         ratio = ratio if self.ratio is None else self.ratio
         if self.adam_lr is not None:
-            return usual._replace(lr=lr, adam_lr=self.adam_lr), float(self.adam_lr / (lr or 1))
+            return usual._replace(lr=lr, adam_lr=self.adam_lr), number(self.adam_lr) / (
+                number(lr) or 1
+            )
         as_usual = self.lr is None and self.ratio is None
         return (usual if as_usual else usual._replace(lr=lr, adam_lr=lr * ratio)), ratio

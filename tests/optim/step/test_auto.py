@@ -16,7 +16,7 @@ REFRESHING = [rsto.RSVRG, rsto.RSPIDER]
 ALL = [*REFRESHING, rsto.RSRM]
 # From about 0.6. RSRM takes no full gradient, so with any step it stalls at the noise of a batch.
 GAPS = {**dict.fromkeys(REFRESHING, 1e-8), rsto.RSRM: 0.03}
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.* found no constrained")
 
 
 def data(dtype=torch.float64):

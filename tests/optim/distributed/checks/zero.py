@@ -22,17 +22,18 @@ def train(optimizer, model, batches):
         optimizer.step(lambda: mean_loss(model)(batch).backward())
 
 
-@check([2], *SINGLE)
+@check([2], *SINGLE, "total_steps")
 def zero_equals_one_process_with_a_closure_that_does_not_zero(name):
-    (optimizer, model), alone = zero(name), fresh(Mixed)
+    name, options = ("RiemannianMuon", {name: 50}) if name == "total_steps" else (name, {})
+    (optimizer, model), alone = zero(name, **options), fresh(Mixed)
     train(optimizer, model, DATA.split(6)[:2])
     optimizer.consolidate_state_dict()
     saved = [optimizer.state_dict() if dist.get_rank() == 0 else None]
     dist.broadcast_object_list(saved)
-    optimizer, resumed = zero(name)
+    optimizer, resumed = zero(name, **options)
     resumed.load_state_dict(model.state_dict()), optimizer.load_state_dict(saved[0])
     train(optimizer, resumed, DATA.split(6)[2:])
-    train(build(name, alone.parameters()), alone, DATA.split(6))
+    train(build(name, alone.parameters(), **options), alone, DATA.split(6))
     assert_same(weights(resumed), weights(alone), 1e-12)
 
 
