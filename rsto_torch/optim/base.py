@@ -3,7 +3,7 @@
 import itertools
 import sys
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -61,7 +61,6 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     _takes_any_rule = True  # and so the options of each
     _owner: Any  # a weak reference to the ZeroRedundancyOptimizer around this one
     _imports: str | None = None  # the method of torch and geoopt whose state it can go on from
-    _roles: Mapping[Tensor, str] = {}  # see `Geometry.role`
 
     def __init_subclass__(cls) -> None:
         own = vars(cls)
@@ -284,8 +283,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _geometry(self, group: Group, parameter: Tensor) -> Geometry:
         """That in which a parameter is stepped, with its role."""
-        geometry, role = geometry_in(group, parameter), self._roles.get(parameter)
-        return geometry if role is None else geometry._replace(role=role)
+        return geometry_in(group, parameter)
 
     def _method(self, geometry: Geometry, group: Group) -> Method:
         """The equations for the parameters of this geometry in this group."""

@@ -7,6 +7,7 @@ import warnings
 import pytest
 import torch
 from torch import nn
+from torch.optim.lr_scheduler import LambdaLR
 
 import rsto_torch as rsto
 from rsto_torch.optim._recipe.weights import prominence
@@ -84,7 +85,7 @@ def test_the_weights_at_the_first_step_decide_on_fine_tuning(trained, loaded, mo
     def run(model, **options):
         given = model if module else model.parameters()
         optimizer = rsto.RiemannianMuon(given, total_steps=total_steps, **options)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda t: 1 - t / 15)
+        scheduler = LambdaLR(optimizer, lambda t: 1 - t / 15)
         model.load_state_dict(network(trained).state_dict())
         moves(model, optimizer), scheduler.step()
         optimizer.load_state_dict(optimizer.state_dict())
@@ -112,13 +113,27 @@ def test_fine_tuning_takes_shorter_steps_in_a_longer_run():
     assert runs[0].param_groups[0]["lr"] == pytest.approx(10 * runs[1].param_groups[0]["lr"])
 
 
-def test_a_run_from_scratch_keeps_its_steps_when_it_resumes_with_trained_weights():
-    models = network(), network(trained=True)
-    first, second = (rsto.RiemannianMuon(model, total_steps=30) for model in models)
-    moves(models[0], first)
-    models[0].load_state_dict(models[1].state_dict())
-    second.load_state_dict(first.state_dict())
-    assert moves(models[1], second) == moves(models[0], first)
+@pytest.mark.parametrize("scheduler", [None, "loaded", "wound forward"])
+@pytest.mark.parametrize("finetune", [False, True])
+def test_a_resumed_run_keeps_its_steps_whatever_its_weights_look_like(finetune, scheduler):
+    def start(model, **options):
+        optimizer = rsto.RiemannianMuon(model, total_steps=30, **options)
+        return model, optimizer, scheduler and LambdaLR(optimizer, lambda t: 1 - t / 30)
+
+    def step(model, optimizer, schedule):
+        found = moves(model, optimizer)
+        schedule and schedule.step()
+        return found
+
+    first, second = start(network(), finetune=finetune), start(network(trained=not finetune))
+    step(*first)
+    for part, saved in list(zip(second, first, strict=True))[: 2 + (scheduler == "loaded")]:
+        part.load_state_dict(saved.state_dict())
+    if scheduler == "wound forward":
+        with warnings.catch_warnings(action="ignore"):  # torch's, of the order of the calls
+            second[2].step()
+    for _ in range(2):
+        assert step(*second) == pytest.approx(step(*first), rel=1e-3)
 
 
 @pytest.mark.parametrize("module", [True, False], ids=["module", "parameters"])

@@ -1,8 +1,9 @@
 """What an optimizer needs for a network: ``for_model``, a schedule, and a look at the weights."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
-from torch import nn
+from torch import Tensor, nn
 
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._checkpoint.format import Saved
@@ -10,14 +11,14 @@ from rsto_torch.optim._engine.step import Step
 from rsto_torch.optim._groups import admit
 from rsto_torch.optim._groups.checks import Group
 from rsto_torch.optim._hosts import zero
-from rsto_torch.optim._recipe import choices, groups, resume
+from rsto_torch.optim._recipe import choices, groups
 from rsto_torch.optim._recipe.choices import Choices
 from rsto_torch.optim._recipe.request import Request
-from rsto_torch.optim._recipe.schedule import Schedule, number, rates_on_device
+from rsto_torch.optim._recipe.run import Run
+from rsto_torch.optim._recipe.schedule import Schedule, rates_on_device
 from rsto_torch.optim._recipe.weights import Network, network_of
 from rsto_torch.optim.base import RiemannianOptimizer
 
-_LIVE = ("_schedule", "_finetune", "_open", "_roles", "_attempts")
 _TRAINED = (
     "The weights look trained, so {} takes the short steps of fine-tuning. Pass finetune=True to "
     "confirm that, or finetune=False for the steps of a new network."
@@ -31,11 +32,7 @@ _BEYOND = (
 class NetworkOptimizer(RiemannianOptimizer):
     """Follows the recipe if `_follow` has been called, and is otherwise as its base class."""
 
-    _schedule: Schedule | None = None
-    _finetune = False
-    #: Until the first step: the request, and for each group the name of the step that it was given.
-    _open: tuple[Request, list[str | None]] | None = None
-    _attempts = 0  # at least the steps so far, where their count is on the device
+    _run: Run | None = None
 
     @classmethod
     def for_model(
@@ -113,77 +110,65 @@ class NetworkOptimizer(RiemannianOptimizer):
         return network, request.finetunes(network)
 
     def _follow(self, request: Request, network: Network, finetune: bool, sources: Any) -> None:
-        self._schedule, self._finetune = Schedule(request.total_steps), finetune
-        self._schedule.restart(self.param_groups, [])
-        self._open, self._roles = (request, sources), choices.roles(network, finetune, False)
+        roles = choices.roles(network, finetune, False)
+        self._run = Run(Schedule(request.total_steps), finetune, roles, request, sources)
+        self._run.schedule.restart(self.param_groups, [])
 
     @property
     def total_steps(self) -> int | None:
         """The length of the run, if it was given."""
-        return self._schedule.total_steps if self._schedule else None
+        return self._run.schedule.total_steps if self._run else None
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, after checking it. Its ``lr`` decays like that of the others."""
         automatic = isinstance(param_group, dict) and "lr" not in param_group
         super().add_param_group(param_group)
-        self._watch()
-        if automatic and self._schedule is not None:
-            *_, last, new = self._schedule.courses
-            new.factor = last.factor
+        if self._run is not None:
+            self._watch(self._run)
+            *_, last, new = self._run.schedule.courses
+            new.factor = last.factor if automatic else 1.0
 
-    def _watch(self) -> None:
+    def _watch(self, run: Run) -> None:
         """Take in new groups, and note whose ``lr`` has been set."""
-        if (schedule := self._schedule) is None:
-            return
-        if added := self.param_groups[len(schedule.courses) :]:
+        if added := self.param_groups[len(run.schedule.courses) :]:
             admit.check_edits(self)  # one that was appended by hand has no options yet
             network = Network(added, self.defaults.get("model"))
-            self._roles = {**self._roles, **choices.roles(network, self._finetune, False)}
+            run.roles.update(choices.roles(network, run.finetune, False))
             self._plan.expire()
         # torch's schedulers wrap the step of the object that they are given.
-        schedule.watch(self.param_groups, "step" in vars(self), bool(self._owner))
+        run.schedule.watch(self.param_groups, "step" in vars(self), bool(self._owner))
 
     def _begin(self) -> None:
-        if self._schedule is None:
+        if (run := self._run) is None:
             return
-        if self._owner and self.state and self._open:
-            resume.from_groups(self)
-        self._watch()
-        if self._open:
-            self._settle(*self._open)
-        if total := self._schedule.total_steps:
-            self._attempts += 1
-            if self._attempts > total and "beyond" not in self._plan.reported:
-                self._attempts = self.steps + 1
-                if self._attempts > total:
-                    self._plan.warn("beyond", _BEYOND.format(total))
+        self._watch(run)
+        if run.request is not None:
+            self._settle(run, run.request)
+        run.attempts += 1
+        total = run.schedule.total_steps
+        if total and run.attempts > total and "beyond" not in self._plan.reported:
+            run.attempts = self.steps + 1
+            if run.attempts > total:
+                self._plan.warn("beyond", _BEYOND.format(total))
 
-    def _settle(self, request: Request, sources: list[str | None]) -> None:
-        """Choose again, since weights may have been loaded or replaced after the constructor."""
-        assert self._schedule is not None
-        model, owner = self.defaults.get("model"), self._owner and self._owner()
-        network = network_of(self.param_groups, model, owner)
-        finetune = request.finetunes(network)
-        if finetune != self._finetune:
-            (old, before), (new, ratio) = (
-                request.steps(network, f) for f in (not finetune, finetune)
-            )
-            for group, course, name in zip(self.param_groups, self._schedule.courses, sources):  # noqa: B905
-                if name is not None and number(getattr(old, name)):
-                    course.factor = number(getattr(new, name)) / number(getattr(old, name))
-                if name == "lr" and group.get("euclidean_scale") == before:
-                    group["euclidean_scale"] = ratio
-        self._roles = choices.roles(network, finetune, request.spares)
-        self._open, self._finetune = None, finetune
+    def _settle(self, run: Run, request: Request) -> None:
+        owner = self._owner and self._owner()
+        network = network_of(self.param_groups, self.defaults.get("model"), owner)
         self._plan.expire()
-        if finetune and request.looks and any(sources):
+        if owner and self.state:  # it has loaded the entries, and not the count of steps
+            counts = (int(entries.get("step", 0)) for entries in self.state.values())
+            run.attempts = self._progress["steps"] = max(counts)
+            return run.settle_by_groups(network, self.param_groups)
+        run.settle(network, self.param_groups)
+        if run.finetune and request.looks and any(run.sources):
             self._plan.warn("trained", _TRAINED.format(type(self).__name__))
 
     def _rates(self, step: Step) -> list[Any] | None:
+        if self._run is None:
+            return None
         if not step.traced and self._caller.closure_calls:  # a closure may have edited the groups
-            self._watch()
-        schedule = self._schedule
-        if schedule is None or schedule.is_idle:
+            self._watch(self._run)
+        if (schedule := self._run.schedule).is_idle:
             return None
         given, steps = step.plan.groups, step.progress["steps"]
         if step.plan.capturable and schedule.lines is not None:
@@ -194,10 +179,14 @@ class NetworkOptimizer(RiemannianOptimizer):
         return [rate if course.factor == 1 else rate * course.factor for rate, course in pairs]
 
     def _traced(self) -> tuple[list[Any], list[float]]:
-        if self._schedule is None:
+        if self._run is None:
             return [], []
-        lines, courses = self._schedule.lines, self._schedule.courses
+        lines, courses = self._run.schedule.lines, self._run.schedule.courses
         return [] if lines is None else [lines], [course.factor for course in courses]
+
+    def _geometry(self, group: Group, parameter: Tensor) -> Geometry:
+        geometry = super()._geometry(group, parameter)
+        return geometry._replace(role=self._run.roles.get(parameter)) if self._run else geometry
 
     def _step_size(self, geometry: Geometry, count: Any, group: Group) -> Any:
         size = super()._step_size(geometry, count, group)
@@ -209,21 +198,36 @@ class NetworkOptimizer(RiemannianOptimizer):
         return choices.FACTORS.get(geometry.role, 1.0)
 
     def _saved_recipe(self) -> Saved:
-        return {} if self._schedule is None else {"recipe": resume.saved(self)}
+        if self._run is None:
+            return {}
+        self._watch(self._run)
+        return {"recipe": self._run.record(self.param_groups)}
 
-    def _restore_recipe(self, saved: Saved, restored: list[Group]) -> Any:
-        self._watch()
-        return resume.prepared(self, saved, restored)
+    def _restore_recipe(self, saved: Saved, restored: list[Group]) -> Callable[[], None]:
+        if self._run is None and "recipe" not in saved:
+            return super()._restore_recipe(saved, restored)
+        run, steps = self._run or Run(Schedule(None)), saved["progress"]["steps"]
+        self._watch(run)
+        record = run.resumed(saved.get("recipe"), self.param_groups, restored, steps)
+
+        def install() -> None:
+            self._run = run
+            run.install(record, self.param_groups, steps)
+            self._plan.expire()
+
+        return install
 
     def __getstate__(self) -> dict[str, Any]:
         """In plain values, so that a pickle names none of the recipe's classes."""
-        state = {key: value for key, value in super().__getstate__().items() if key not in _LIVE}
-        request = self._open and {"request": (tuple(self._open[0]), self._open[1])}
-        return {**state, **self._saved_recipe(), **(request or {})}
+        state = {**super().__getstate__(), **self._saved_recipe()}
+        if (run := state.pop("_run", None)) and run.request:
+            state["request"] = tuple(run.request), run.sources
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({k: v for k, v in state.items() if k not in ("recipe", "request")})
-        if "request" in state:
-            self._open = Request(*state["request"][0]), state["request"][1]
         if "recipe" in state:
-            resume.install(self, state["recipe"])
+            self._run = run = Run(Schedule(None))
+            run.install(state["recipe"], self.param_groups, self.steps)
+            if "request" in state:
+                run.request, run.sources = Request(*state["request"][0]), state["request"][1]

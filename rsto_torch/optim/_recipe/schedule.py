@@ -52,6 +52,7 @@ class Schedule:
         self.courses: list[Course] = []
         self.lines: Tensor | None = None
         self._marks: list[tuple[Any, int | None, bool]] = []
+        self._suspects: dict[int, tuple[float, float]] = {}
 
     @property
     def is_idle(self) -> bool:
@@ -74,8 +75,35 @@ class Schedule:
         if groups[0]["capturable"] and self.total_steps:
             self._draw(groups)
 
+    def suspect(self, groups: list[Group], peaks: list[float]) -> None:
+        """After a load, look out for a scheduler or a loop that still starts from these peaks.
+
+        They were chosen by the look of the weights, so they may be far from those of the run.
+        """
+        self._suspects = {}
+        for index, (group, course, peak) in enumerate(
+            zip(groups, self.courses, peaks, strict=False)
+        ):
+            if course.peak and not group["capturable"] and not 0.1 < peak / course.peak < 10:
+                self._suspects[index] = number(group["lr"]), peak / course.peak
+
+    def _correct(self, groups: list[Group]) -> None:
+        """Its first ``lr`` is then as far from the one that was loaded."""
+        for index, (loaded, ratio) in list(self._suspects.items()):
+            if index < len(groups) and (lr := number(groups[index]["lr"])) != loaded:
+                del self._suspects[index]
+                if ratio * loaded / 3 < lr < ratio * loaded * 3:
+                    self.courses[index].peak *= ratio
+                    self.courses[index].factor /= ratio
+
+    def decays(self, index: int) -> bool:
+        """Whether the decay is this group's step."""
+        return bool(self.total_steps) and self.courses[index].decays
+
     def watch(self, groups: list[Group], scheduled: bool, copied: bool) -> None:
         """Note whose ``lr`` has been set. If the groups are ``copied``, only its value tells."""
+        if self._suspects:
+            self._correct(groups)
         undrawn = self.total_steps and self.lines is None and groups[0]["capturable"]
         for index, (group, course) in enumerate(zip(groups, self.courses, strict=False)):
             if course.decays and self.total_steps:
