@@ -216,7 +216,7 @@ def test_adapters_are_new_and_get_long_steps():
         [rsto.RiemannianMuon.for_model(model, finetune=on).defaults["lr"] for on in (False, True)]
         for model in (adapted, whole)
     ]
-    assert steps[0][1] == steps[0][0] and steps[1][1] == 5e-5
+    assert steps[0][1] == steps[0][0] and steps[1][1] == pytest.approx(0.001 * 0.02, 0.1)
     usual, finetuned = (
         rsto.RiemannianMuon.for_model(adapted, total_steps=900, finetune=on).state_dict()
         for on in (False, True)

@@ -10,7 +10,7 @@ from torch import nn
 from torch.optim.lr_scheduler import LambdaLR
 
 import rsto_torch as rsto
-from rsto_torch.optim._recipe.weights import prominence
+from rsto_torch.optim._recipe.weights import look_of
 from tests.optim.kit import ALL, assert_same, build
 from tests.optim.test_for_model import mixed
 
@@ -72,9 +72,10 @@ def test_prominence_is_the_largest_singular_value_over_that_of_noise(shape, unit
     spiked = noise + torch.randn(len(noise), 1) * torch.randn(noise.shape[1])
     centred, sides = spiked - spiked.mean(), sum(side**0.5 for side in noise.shape)
     expected = torch.linalg.matrix_norm(centred, 2) / centred.std(correction=0) / sides
-    assert prominence(unit * spiked.view(shape)) == pytest.approx(expected.item(), rel=1e-3)
-    assert 0.8 < prominence(unit * (noise + 3).view(shape)) < 1.1
-    assert prominence(torch.zeros(shape)) == 0
+    size = unit * centred.std(correction=0).item()
+    assert look_of(unit * spiked.view(shape)) == pytest.approx((expected.item(), size), rel=1e-3)
+    assert 0.8 < look_of(unit * (noise + 3).view(shape)).prominence < 1.1
+    assert look_of(torch.zeros(shape)) == (0, 0)
 
 
 @pytest.mark.parametrize("total_steps", [None, 15])
@@ -106,6 +107,14 @@ def test_an_explicit_lr_wins(where):
     size = model.first.weight.square().mean().sqrt().item()
     found = moves(model, rsto.RiemannianMuon([given], total_steps=10, **options))
     assert found["first.weight"] / size == pytest.approx(0.02, rel=0.2)
+
+
+@pytest.mark.parametrize("unit", [0.1, 1, 10])
+def test_in_fine_tuning_adams_step_follows_the_size_of_the_weights(unit):
+    optimizer = rsto.RiemannianMuon(model := network(), total_steps=10, finetune=True)
+    for layer in (model.first, model.second, model.head):
+        nn.init.normal_(layer.weight, std=0.05 * unit)
+    assert moves(model, optimizer)["norm.bias"] == pytest.approx(0.002 * 0.05 * unit, rel=0.1)
 
 
 def test_fine_tuning_takes_shorter_steps_in_a_longer_run():

@@ -10,12 +10,14 @@ from rsto_torch.optim._recipe.weights import Network
 _TURNS = {False: (1.2, 0.06), True: (0.022, 0.002)}
 #: In such a run, ``adam_lr`` over ``lr``, times the root of the width.
 _ADAM_RATIO = 2.0
-#: If the length is not known: ``lr``, and the largest ``adam_lr``.
-_STEPS = {False: (0.015, 0.02), True: (1e-3, 5e-5)}
+#: If the length is not known: ``lr`` in both cases, and the largest ``adam_lr``.
+_STEPS, _LONGEST_ADAM = {False: 0.015, True: 0.001}, 0.02
 #: Nor is ``adam_lr`` then above this over the root of a plain layer's fan-in, its weights' size.
 _ADAM_SHARE = 0.1
 #: Nor is it above this share of an ``lr`` that is given, which may be longer than the usual one.
 LARGEST_RATIO = 0.3
+#: That of a trained matrix's entries, where there is none to look at.
+_USUAL_SIZE = 0.05
 #: The factor on the step of a parameter that has one of these roles.
 FACTORS: dict[str | None, float] = {
     "table": 5.0,
@@ -44,13 +46,17 @@ class Choices(NamedTuple):
 def choose(network: Network, total_steps: int | None, finetune: bool) -> Choices:
     """Those for a run of this length, under a linear decay to zero; or for a few thousand steps."""
     if total_steps is None:
-        lr, adam_lr = _STEPS[finetune]
-        return Choices(lr, min(adam_lr, _rounded(_ADAM_SHARE / network.fan_in**0.5)))
-    # Noisy turns add up like a random walk, so in any run a matrix then turns about equally far.
-    turn, longest = _TURNS[finetune]
-    lr = min(turn / total_steps**0.5, longest)
-    adam_lr = lr * _ADAM_RATIO / max(network.width, 32) ** 0.5
-    return Choices(_rounded(lr), _rounded(adam_lr), 0.85, 0.25, (0.9, 0.95))
+        adam_lr = min(_LONGEST_ADAM, _ADAM_SHARE / network.fan_in**0.5)
+        usual = Choices(_STEPS[finetune], adam_lr)
+    else:
+        # Noisy turns add up like a random walk, so in any run a matrix turns about equally far.
+        turn, longest = _TURNS[finetune]
+        lr = min(turn / total_steps**0.5, longest)
+        adam_lr = lr * _ADAM_RATIO / max(network.width, 32) ** 0.5
+        usual = Choices(lr, adam_lr, 0.85, 0.25, (0.9, 0.95))
+    if finetune:  # the entries of pretrained models differ tenfold in size, and so must Adam's step
+        adam_lr = usual.lr * (network.look.size or _USUAL_SIZE)
+    return usual._replace(lr=_rounded(usual.lr), adam_lr=_rounded(adam_lr))
 
 
 def roles(network: Network, finetune: bool, spares: bool) -> dict[Tensor, str]:

@@ -110,8 +110,9 @@ class NetworkOptimizer(RiemannianOptimizer):
         return network, request.finetunes(network)
 
     def _follow(self, request: Request, network: Network, finetune: bool, sources: Any) -> None:
-        roles = choices.roles(network, finetune, False)
-        self._run = Run(Schedule(request.total_steps), finetune, roles, request, sources)
+        request = request.in_numbers()  # a scheduler writes to a tensor lr
+        roles, chosen = choices.roles(network, finetune, False), request.numbers(network, finetune)
+        self._run = Run(Schedule(request.total_steps), finetune, roles, request, sources, chosen)
         self._run.schedule.restart(self.param_groups, [])
 
     @property
@@ -221,7 +222,7 @@ class NetworkOptimizer(RiemannianOptimizer):
         """In plain values, so that a pickle names none of the recipe's classes."""
         state = {**super().__getstate__(), **self._saved_recipe()}
         if (run := state.pop("_run", None)) and run.request:
-            state["request"] = tuple(run.request), run.sources
+            state["request"] = tuple(run.request), run.sources, run.chosen
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -230,4 +231,5 @@ class NetworkOptimizer(RiemannianOptimizer):
             self._run = run = Run(Schedule(None))
             run.install(state["recipe"], self.param_groups, self.steps)
             if "request" in state:
-                run.request, run.sources = Request(*state["request"][0]), state["request"][1]
+                request, run.sources, run.chosen = state["request"]
+                run.request = Request(*request)

@@ -34,6 +34,10 @@ class Request(NamedTuple):
         if self.adam_lr is not None and self.ratio is not None:
             raise ValueError("adam_lr and euclidean_scale both set Adam's step. Give one of them.")
 
+    def in_numbers(self) -> "Request":
+        """With the present value of each tensor."""
+        return Request(*(number(v) if isinstance(v, Tensor) else v for v in self))  # type: ignore[arg-type]
+
     @property
     def looks(self) -> bool:
         """Whether the weights decide on fine-tuning."""
@@ -47,7 +51,7 @@ class Request(NamedTuple):
     def finetunes(self, network: Network) -> bool:
         """Whether to take short steps. Adapters are new, and need the usual ones."""
         return not network.adapters and (
-            network.looks_trained() if self.looks else bool(self.finetune)
+            network.look.is_trained if self.looks else bool(self.finetune)
         )
 
     def steps(self, network: Network, finetune: bool) -> tuple[Choices, float]:
@@ -64,3 +68,8 @@ class Request(NamedTuple):
             )
         as_usual = self.lr is None and self.ratio is None
         return (usual if as_usual else usual._replace(lr=lr, adam_lr=lr * ratio)), ratio
+
+    def numbers(self, network: Network, finetune: bool) -> dict[str, float]:
+        """The `steps` and their ratio, by name."""
+        chosen, ratio = self.steps(network, finetune)
+        return {"lr": number(chosen.lr), "adam_lr": number(chosen.adam_lr), "ratio": ratio}

@@ -32,6 +32,7 @@ class Run:
         roles: See `choices.roles`.
         request: What was asked for, until the first step has settled the choices.
         sources: For each group, which of the chosen steps it was given, if any.
+        chosen: Those steps, and their ratio.
         attempts: At least the steps so far, whose count may be on the device.
     """
 
@@ -40,22 +41,20 @@ class Run:
     roles: dict[Tensor, str] = field(default_factory=dict)
     request: Request | None = None
     sources: list[str | None] = field(default_factory=list)
+    chosen: dict[str, float] = field(default_factory=dict)
     attempts: int = 0
 
     def settle(self, network: Network, groups: list[Group]) -> None:
         """Choose again, since weights may have been loaded or replaced after the constructor."""
         request = self.request
         assert request is not None
-        if (finetune := request.finetunes(network)) != self.finetune:
-            old, old_ratio = request.steps(network, self.finetune)
-            new, ratio = request.steps(network, finetune)
-            for group, course, name in zip(
-                groups, self.schedule.courses, self.sources, strict=False
-            ):
-                if name is not None and number(getattr(old, name)):
-                    course.factor = number(getattr(new, name)) / number(getattr(old, name))
-                if name == "lr" and group.get("euclidean_scale") == old_ratio:
-                    group["euclidean_scale"] = ratio
+        finetune = request.finetunes(network)
+        old, new = self.chosen, request.numbers(network, finetune)
+        for group, course, name in zip(groups, self.schedule.courses, self.sources, strict=False):
+            if name is not None and course.peak and new[name] != old[name]:
+                course.factor = new[name] / course.peak
+            if name == "lr" and group.get("euclidean_scale") == old["ratio"]:
+                group["euclidean_scale"] = new["ratio"]
         self.roles = choices.roles(network, finetune, request.spares)
         self.request, self.finetune = None, finetune
 
@@ -64,7 +63,7 @@ class Run:
         request = self.request
         assert request is not None
         if request.looks and (name := self.sources[0]):
-            steps = (getattr(request.steps(network, each)[0], name) for each in (False, True))
+            steps = (request.numbers(network, each)[name] for each in (False, True))
             self.finetune = _peak(groups[0]) < math.prod(steps) ** 0.5
         self.schedule.restart(groups, [Course(_peak(g), "initial_lr" not in g) for g in groups])
         self.roles, self.request = choices.roles(network, self.finetune, request.spares), None

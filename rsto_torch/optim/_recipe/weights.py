@@ -1,9 +1,10 @@
 """What a network's weights tell of it: its widths, its tables, and whether it has been trained."""
 
+import functools
 import math
 import statistics
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,10 +16,25 @@ from rsto_torch._slots import known_tables, tables_of
 from rsto_torch.manifolds._validate import has_values
 from rsto_torch.optim._groups.checks import Group, geometry_in
 
-#: The `prominence` from which weights look trained. Noise has 1, and pretrained models 1.5 to 3.
-TRAINED = 1.25
 _SAMPLE, _CORNER, _ITERATIONS = 24, 2048, 12  # which bound the cost of looking
 _NARROW = 8  # times its short side, the long one of an adapter's factor is at least
+
+
+class Look(NamedTuple):
+    """What a matrix's entries tell. Both are 0 if they tell nothing.
+
+    Attributes:
+        prominence: Its largest singular value, over that of noise with entries of the same size.
+        size: The standard deviation of its entries.
+    """
+
+    prominence: float = 0.0
+    size: float = 0.0
+
+    @property
+    def is_trained(self) -> bool:
+        """Noise has a prominence of 1, and pretrained models of 1.5 to 3."""
+        return self.prominence > 1.25
 
 
 class Network:
@@ -85,18 +101,19 @@ class Network:
         layers = (p for p in self.matrices if p.ndim != 3 or p in filters)
         return max((_sides(p)[1] for p in layers if self.is_plain(p)), default=1)
 
-    def looks_trained(self) -> bool:
-        """Whether most of the matrices that train do, or of all if none trains."""
+    @functools.cached_property
+    def look(self) -> Look:
+        """The medians over some of the matrices that train, or of all if none trains."""
         matrices = self.matrices or self._layers
         sample = matrices[:: math.ceil(len(matrices) / _SAMPLE) or 1]
-        found = [value for p in sample if (value := prominence(p))]
-        return bool(found) and statistics.median(found) > TRAINED
+        found = [look for look in map(look_of, sample) if look.prominence]
+        return Look(*map(statistics.median, zip(*found, strict=True)))
 
     def trained_beside_adapters(self) -> list[Tensor]:
         """Such as a language model's head, which peft trains whole under ``modules_to_save``."""
         rank = statistics.median(min(_sides(p)) for p in self._factors)
         others = (p for p in (*self.matrices, *self.tables) if min(_sides(p)) > 2 * rank)
-        return [p for p in others if p.requires_grad and prominence(p) > TRAINED]
+        return [p for p in others if p.requires_grad and look_of(p).is_trained]
 
 
 def network_of(groups: list[Group], model: nn.Module | None, owner: Any) -> Network:
@@ -109,21 +126,19 @@ def _sides(weight: Tensor) -> tuple[int, int]:
 
 
 @torch.no_grad()
-def prominence(weight: Tensor) -> float:
-    """A matrix's largest singular value, over that of noise with entries of the same size.
-
-    It is 0 if the entries tell nothing. Every rank must ask.
-    """
+def look_of(weight: Tensor) -> Look:
+    """That of a matrix. Every rank must ask."""
     if not has_values(local(weight)) or weight.layout is not torch.strided:
-        return 0.0
+        return Look()
     corner = Tensor.detach(whole(weight)).flatten(1)[:_CORNER, :_CORNER]
     if not (corner.is_floating_point() or corner.is_complex()):
-        return 0.0
+        return Look()
     matrix = corner.to(compute_dtype(corner.dtype), copy=True)
-    matrix /= matrix.sub_(matrix.mean()).norm()
+    matrix /= (norm := matrix.sub_(matrix.mean()).norm())
     with full_precision([matrix.device.type]):
         vector = matrix.index_select(0, matrix.norm(dim=1).argmax()[None])
         for _ in range(_ITERATIONS):
             vector = (vector / vector.norm()) @ matrix.mH @ matrix
     rows, columns = matrix.shape
-    return float(vector.norm().sqrt().nan_to_num()) / (rows**-0.5 + columns**-0.5)
+    largest, length = torch.stack([vector.norm().sqrt(), norm]).nan_to_num().tolist()
+    return Look(largest / (rows**-0.5 + columns**-0.5), length / (rows * columns) ** 0.5)
