@@ -43,7 +43,7 @@ def _fits(name: str, task: str) -> bool:
     """Whether a method can run on a task."""
     if "sparse" in (task, METHODS[name].role):
         return task == METHODS[name].role
-    extra = METHODS[name].role == ("hidden" if task in ORDINARY else "extra")
+    extra = METHODS[name].role in (("hidden", "rival") if task in ORDINARY else ("extra",))
     return extra or name in methods_of(task)
 
 

@@ -224,6 +224,7 @@ def methods_of(task: str) -> list[str]:
         return ["geoopt-adam", "renormalized", "muon", "RSVRG-whole", "RSPIDER-whole"]
     if task in ORDINARY:
         names = [name for name, method in METHODS.items() if method.role in ("rival", "hidden")]
+        names.remove("split-muon")  # run on request
         return [name for name in names if task == "small-gpt" or METHODS[name].passes == 1]
     roles = ("sparse",) if task == "sparse" else ("peer", "unconstrained", "ours")
     # It keeps no unit rows, and on a 3072 x 8 adapter one of its steps takes seconds.

@@ -120,15 +120,7 @@ def robustness(every: dict[str, Results]) -> str:
 
 def rivals(every: dict[str, Results]) -> str:
     """Ours, untuned, beside tuned Muon and AdamW on ordinary models."""
-    labels = (
-        "Muon",
-        "AdamW",
-        "ours",
-        "its time",
-        '"soap"',
-        "its time",
-        f"on {SHORTER:.0%} of the steps",
-    )
+    labels = "AdamW", "Muon", "Muon, split", "ours", f"on {SHORTER:.0%} of the steps", "its time"
     rows: list[Row] = [["task", *labels]]
     for task in ORDINARY:
         results = every.get(task, {})
@@ -138,13 +130,10 @@ def rivals(every: dict[str, Results]) -> str:
             theirs = muon if METHODS[method].role == "hidden" else []
             return _judged(results, runs(results, method, **variant), theirs)
 
-        def time(method: str) -> str:
-            known = seconds.keys() >= {method, "tuned-muon"}
-            return f"{seconds[method] / seconds['tuned-muon']:.2f}" if known else ""
-
-        ours = cell("hidden"), time("hidden"), cell("hidden-soap"), time("hidden-soap")
-        theirs = cell("tuned-muon"), cell("tuned-adamw")
-        rows.append([_title(task), *theirs, *ours, cell("hidden-soap", length=SHORTER)])
+        known = seconds.keys() >= {"hidden", "tuned-muon"}
+        time = f"{seconds['hidden'] / seconds['tuned-muon']:.2f}" if known else ""
+        theirs = map(cell, ("tuned-adamw", "tuned-muon", "split-muon"))
+        rows.append([_title(task), *theirs, cell("hidden"), cell("hidden", length=SHORTER), time])
     return table(rows)
 
 

@@ -108,9 +108,7 @@ class RiemannianMuon(NetworkOptimizer):
             # Each group has its own lr. One that is added later is like the last.
             defaults.update(lr=chosen.adam_lr, euclidean_scale=1.0, weight_decay=0.0)
         super().__init__(params, defaults, on_nonfinite=on_nonfinite, model=model, **options)
-        self._follow(
-            request, network, finetune, sources + ["lr"] * (len(self.param_groups) - len(sources))
-        )
+        self._follow(request, network, finetune, sources)
 
     @classmethod
     def _from_model(cls, model: torch.nn.Module, weight_decay: float, **options: Any) -> Self:
@@ -135,7 +133,6 @@ class RiemannianMuon(NetworkOptimizer):
         return Method(self.estimator, _WITHOUT_MOMENTUM.get(chosen) or rule_of(chosen))
 
     def _factor(self, geometry: Geometry, group: dict[str, Any]) -> float:
-        is_angle = (
-            geometry.space.fixes_norm or geometry.role == "angular" and not group["orthogonalize"]
-        )
+        angular = geometry.role == "angular" and not group["orthogonalize"]
+        is_angle = geometry.space.fixes_norm or angular
         return super()._factor(geometry, group) * (1.0 if is_angle else group["euclidean_scale"])

@@ -180,9 +180,21 @@ def test_folds_partition_the_data():
 @pytest.mark.parametrize("name", TASKS)
 def test_no_committed_choice_is_at_the_edge_of_its_trials(name):
     results = store.read(report.RESULTS / f"{name}.json")
-    for method in filter(lambda method: METHODS[method].start, methods_of(name)):
+    split = ["split-muon"] * any(key.startswith("run / split-muon") for key in results)
+    for method in filter(lambda method: METHODS[method].start, methods_of(name) + split):
         found = results[f"search / {method}"]
         assert found["bracketed"] and len(found["tried"]) < 24
+
+
+def test_split_muon_orthogonalises_each_third_of_a_fused_weight():
+    moves = []
+    for method in ("tuned-muon", "split-muon"):
+        settings = {**STEPS, "decay": 0.0, "forgetting": 0.1}
+        run = Run(quick("small-gpt"), METHODS[method], settings, 0, 0, "cpu")
+        start = (weight := run.model.blocks[0].heads.weight).detach().clone()
+        next(run.steps())
+        moves.append((weight.detach() - start).view(3, -1).norm(dim=1))
+    assert moves[0].max() > 3 * moves[0].min() and moves[1].max() < 1.2 * moves[1].min()
 
 
 def test_retuning_one_method_keeps_the_others(tmp_path):

@@ -163,6 +163,23 @@ def test_adapters_get_the_steps_of_their_layers_width_and_a_trained_head_short_o
         assert (found["2.weight"] < found["0.up.weight"] / 20) == short
 
 
+@pytest.mark.parametrize("way", ["thawed", "added", "added at once"])
+@pytest.mark.parametrize("trained", [True, False])
+def test_a_trained_body_that_joins_a_new_head_takes_short_steps(trained, way):
+    warnings.filterwarnings("ignore", f".*{TRAINED}")
+    body = network(trained).requires_grad_(way != "thawed")
+    model = nn.ModuleDict({"body": body, "new": rsto.nn.OrthogonalLinear(20, 16)})
+    given = model if way == "thawed" else model.new
+    optimizer = rsto.RiemannianMuon(given.parameters(), total_steps=15)
+    if way != "added at once":
+        moves(model, optimizer)
+    if way != "thawed":
+        optimizer.add_param_group({"params": body.parameters()})
+    found = moves(model.requires_grad_(), optimizer)
+    assert (found["body.first.weight"] < 5e-4) == (found["body.norm.bias"] < 1e-3) == trained
+    assert found["new.weight"] > 5e-3 or (trained and way == "added at once")
+
+
 def test_the_default_decay_is_adamws_and_spares_gains_and_radii():
     model, twin = network(), network()
     optimizer = rsto.RiemannianMuon(model.parameters(), weight_decay=0.1, adam_lr=0.01)

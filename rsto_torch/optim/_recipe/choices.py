@@ -63,11 +63,13 @@ def roles(network: Network, finetune: bool, spares: bool) -> dict[Tensor, str]:
     """The parameters that are not stepped like the others of their kind.
 
     A ``"table"`` is a new embedding, and a ``"tied"`` one is the head too. An ``"angular"`` weight
-    is constrained, but Muon's rule does not suit it. A ``"trained"`` one stands among adapters,
+    is constrained, but Muon's rule does not suit it. A ``"trained"`` one stands among new weights,
     and is looked for only if the recipe ``spares`` those.
     """
     tables = {} if finetune else network.tables
     found = {p: "tied" if tied else "table" for p, tied in tables.items()}
+    if spares and not finetune:
+        found |= dict.fromkeys(network.frozen_if_trained(), "trained")
     if spares and network.adapters:
         found |= dict.fromkeys(network.trained_beside_adapters(), "trained")
     curved = (p for p in network.params if not (network.is_plain(p) or network.turns(p)))

@@ -113,6 +113,7 @@ class NetworkOptimizer(RiemannianOptimizer):
         request = request.in_numbers()  # a scheduler writes to a tensor lr
         roles, chosen = choices.roles(network, finetune, False), request.numbers(network, finetune)
         self._run = Run(Schedule(request.total_steps), finetune, roles, request, sources, chosen)
+        self._run.spares = request.spares
         self._run.schedule.restart(self.param_groups, [])
 
     @property
@@ -126,8 +127,8 @@ class NetworkOptimizer(RiemannianOptimizer):
         super().add_param_group(param_group)
         if self._run is not None:
             self._watch(self._run)
-            *_, last, new = self._run.schedule.courses
-            new.factor = last.factor if automatic else 1.0
+            if automatic:
+                self._run.take_in(Network([param_group], self.defaults.get("model")))
 
     def _watch(self, run: Run) -> None:
         """Take in new groups, and note whose ``lr`` has been set."""

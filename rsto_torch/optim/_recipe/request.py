@@ -45,7 +45,7 @@ class Request(NamedTuple):
 
     @property
     def spares(self) -> bool:
-        """Whether trained weights that stand among new adapters take short steps."""
+        """Whether trained weights that stand among new ones take short steps."""
         return self.finetune is not False and self.lr is None
 
     def finetunes(self, network: Network) -> bool:

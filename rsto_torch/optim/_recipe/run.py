@@ -29,6 +29,7 @@ class Run:
     """The choices, and the schedule.
 
     Attributes:
+        spares: See `Request.spares`.
         roles: See `choices.roles`.
         request: What was asked for, until the first step has settled the choices.
         sources: For each group, which of the chosen steps it was given, if any.
@@ -43,6 +44,7 @@ class Run:
     sources: list[str | None] = field(default_factory=list)
     chosen: dict[str, float] = field(default_factory=dict)
     attempts: int = 0
+    spares: bool = False
 
     def settle(self, network: Network, groups: list[Group]) -> None:
         """Choose again, since weights may have been loaded or replaced after the constructor."""
@@ -68,10 +70,22 @@ class Run:
         self.schedule.restart(groups, [Course(_peak(g), "initial_lr" not in g) for g in groups])
         self.roles, self.request = choices.roles(network, self.finetune, request.spares), None
 
+    def take_in(self, network: Network) -> None:
+        """Choose for the last group, which has just been added and has no ``lr`` of its own."""
+        *_, last, new = self.schedule.courses
+        new.factor = last.factor
+        if self.request is not None:
+            self.sources += [None] * (len(self.schedule.courses) - 1 - len(self.sources))
+            self.sources.append(next(filter(None, reversed(self.sources)), "lr"))
+        elif self.spares and not (self.finetune or network.adapters) and network.look.is_trained:
+            kept = {p: role for p, role in self.roles.items() if role == "angular"}
+            self.roles |= dict.fromkeys(network.params, "trained") | kept
+
     def record(self, groups: list[Group]) -> Record:
         """All but the request."""
         roles = [self.roles.get(p) for p in _params(groups)]
-        return {**self.schedule.state_dict(), "finetune": self.finetune, "roles": roles}
+        chosen = {"finetune": self.finetune, "spares": self.spares, "roles": roles}
+        return {**self.schedule.state_dict(), **chosen}
 
     def install(self, record: Record, groups: list[Group], steps: int) -> None:
         """The inverse of `record`, for groups that have been loaded."""
@@ -81,7 +95,7 @@ class Run:
         self.schedule.suspect(groups, [course.peak for course in own])
         roles = zip(_params(groups), record["roles"], strict=False)
         self.roles = {p: role for p, role in roles if role}
-        self.finetune, self.attempts = record["finetune"], steps
+        self.finetune, self.spares, self.attempts = record["finetune"], record["spares"], steps
         self.request = None if steps else self.request
 
     def resumed(
@@ -93,7 +107,7 @@ class Run:
         """
         if record is None:
             courses = [{"peak": _peak(group)} for group in loaded]
-            record = {"total_steps": None, "courses": courses, "finetune": False, "roles": []}
+            record = dict(total_steps=None, courses=courses, finetune=False, spares=False, roles=[])
         total, courses = self.schedule.total_steps or record["total_steps"], []
         for index, (course, group) in enumerate(zip(record["courses"], loaded, strict=True)):
             courses.append(course := dict(course))

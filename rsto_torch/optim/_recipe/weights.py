@@ -103,11 +103,13 @@ class Network:
 
     @functools.cached_property
     def look(self) -> Look:
-        """The medians over some of the matrices that train, or of all if none trains."""
-        matrices = self.matrices or self._layers
-        sample = matrices[:: math.ceil(len(matrices) / _SAMPLE) or 1]
-        found = [look for look in map(look_of, sample) if look.prominence]
-        return Look(*map(statistics.median, zip(*found, strict=True)))
+        """That of the matrices that train, or of all if none trains."""
+        return _typical(self.matrices or self._layers)
+
+    def frozen_if_trained(self) -> list[Tensor]:
+        """Such as a backbone that is to be thawed once a new head has been fitted."""
+        frozen = {p: None for p in self.params if not p.requires_grad}
+        return list(frozen) if _typical([p for p in self._layers if p in frozen]).is_trained else []
 
     def trained_beside_adapters(self) -> list[Tensor]:
         """Such as a language model's head, which peft trains whole under ``modules_to_save``."""
@@ -123,6 +125,13 @@ def network_of(groups: list[Group], model: nn.Module | None, owner: Any) -> Netw
 
 def _sides(weight: Tensor) -> tuple[int, int]:
     return weight.shape[0], math.prod(weight.shape[1:])
+
+
+def _typical(matrices: list[Tensor]) -> Look:
+    """The medians over some of these."""
+    sample = matrices[:: math.ceil(len(matrices) / _SAMPLE) or 1]
+    found = [look for look in map(look_of, sample) if look.prominence]
+    return Look(*map(statistics.median, zip(*found, strict=True)))
 
 
 @torch.no_grad()
