@@ -144,6 +144,7 @@ def methods() -> dict[str, transformers.Build]:
         "Muon and fused AdamW": transformers.muon,
         "fused AdamW": lambda model, _: [torch.optim.AdamW(model.parameters(), fused=True)],
         "the recommended step": ours(),
+        "the same, fused weights cut": transformers.cut,
         "the same, capturable": ours(**captured),
         "the same, bfloat16 weights": ours(dtype=torch.bfloat16),
         "the same, capturable and bfloat16": ours(dtype=torch.bfloat16, **captured),

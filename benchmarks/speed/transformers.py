@@ -54,6 +54,15 @@ def recommended(manifold: Any = None, dtype: torch.dtype = torch.float32, **opti
     return build
 
 
+def cut(model: nn.Module, closure: Any = None) -> list[Any]:
+    """The recipe as it is for a whole model: with fused weights in three, and embeddings known."""
+    sphere = rsto.Sphere(dim=None, radius="learn")
+    for layer in layers(model):
+        fused = layer.out_features == 3 * layer.in_features
+        rsto.constrain(layer, "weight", rsto.Blocks(sphere, 3) if fused else sphere)
+    return [rsto.RiemannianMuon(model, total_steps=_STEPS)]
+
+
 def for_model(manifold: Any, **options: Any) -> Build:
     """`RSRM.for_model`, with the hidden matrices on a manifold."""
 
