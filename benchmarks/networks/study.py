@@ -37,7 +37,7 @@ STARTS = {
     ("read-once", "tuned-muon"): (0.01, 0.003, 0.1, 0.1),
     ("read-once", "tuned-adamw"): (0.001, 0.003, 0.1, 0.1),
     ("vit", "tuned-muon"): (0.01, 0.003, 0.1, 0.1),
-    ("small-gpt", "split-muon"): (0.08, 0.024, 0.0333, 0.1),  # the best for Muon as it is
+    ("small-gpt", "split-muon"): (0.08, 0.048, 0.0999, 0.2),
     ("nanogpt", "split-muon"): (0.04, 0.003, 0.0333, 0.1),
     ("vit", "split-muon"): (0.01, 0.003, 0.0333, 0.1),
     ("read-once", "split-muon"): (0.02, 0.006, 0.1, 0.1),

@@ -222,8 +222,9 @@ class NetworkOptimizer(RiemannianOptimizer):
     def __getstate__(self) -> dict[str, Any]:
         """In plain values, so that a pickle names none of the recipe's classes."""
         state = {**super().__getstate__(), **self._saved_recipe()}
-        if (run := state.pop("_run", None)) and run.request:
-            state["request"] = tuple(run.request), run.sources, run.chosen
+        if run := state.pop("_run", None):
+            request = run.request and tuple(run.request)
+            state["request"] = request, run.sources, run.chosen, run.spares
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -231,6 +232,5 @@ class NetworkOptimizer(RiemannianOptimizer):
         if "recipe" in state:
             self._run = run = Run(Schedule(None))
             run.install(state["recipe"], self.param_groups, self.steps)
-            if "request" in state:
-                request, run.sources, run.chosen = state["request"]
-                run.request = Request(*request)
+            request, run.sources, run.chosen, run.spares = state["request"]
+            run.request = request and Request(*request)

@@ -82,10 +82,9 @@ class Run:
             self.roles |= dict.fromkeys(network.params, "trained") | kept
 
     def record(self, groups: list[Group]) -> Record:
-        """All but the request."""
+        """All but what the constructor was asked for."""
         roles = [self.roles.get(p) for p in _params(groups)]
-        chosen = {"finetune": self.finetune, "spares": self.spares, "roles": roles}
-        return {**self.schedule.state_dict(), **chosen}
+        return {**self.schedule.state_dict(), "finetune": self.finetune, "roles": roles}
 
     def install(self, record: Record, groups: list[Group], steps: int) -> None:
         """The inverse of `record`, for groups that have been loaded."""
@@ -95,7 +94,7 @@ class Run:
         self.schedule.suspect(groups, [course.peak for course in own])
         roles = zip(_params(groups), record["roles"], strict=False)
         self.roles = {p: role for p, role in roles if role}
-        self.finetune, self.spares, self.attempts = record["finetune"], record["spares"], steps
+        self.finetune, self.attempts = record["finetune"], steps
         self.request = None if steps else self.request
 
     def resumed(
@@ -107,7 +106,7 @@ class Run:
         """
         if record is None:
             courses = [{"peak": _peak(group)} for group in loaded]
-            record = dict(total_steps=None, courses=courses, finetune=False, spares=False, roles=[])
+            record = dict(total_steps=None, courses=courses, finetune=False, roles=[])
         total, courses = self.schedule.total_steps or record["total_steps"], []
         for index, (course, group) in enumerate(zip(record["courses"], loaded, strict=True)):
             courses.append(course := dict(course))
