@@ -65,6 +65,19 @@ def test_a_new_embedding_gets_a_longer_step_than_the_norms(tied, finetune, facto
     assert tied or found["head.weight"] == pytest.approx(found["norm.bias"], rel=0.01)
 
 
+@pytest.mark.parametrize("given", [lambda model: model, nn.Module.parameters])
+@pytest.mark.parametrize("places", [17, 1])
+def test_a_table_of_positions_and_its_class_token_are_embeddings(given, places):
+    model = network()
+    shapes = {"places": (1, places, 32), "token": (1, 1, 32), "gate": (1, 1, 48)}
+    for name, shape in shapes.items():
+        model.register_parameter(name, nn.Parameter(torch.zeros(shape)))
+    model["last"] = nn.Conv1d(32, 1, 3)
+    found = moves(model, rsto.RiemannianMuon(given(model)))
+    factors = [found[name] / found["norm.bias"] for name in (*shapes, "last.weight")]
+    assert factors == pytest.approx([5, 5, 1, 1] if places > 1 else [1] * 4, rel=0.01)
+
+
 @pytest.mark.parametrize("shape", [(64, 64), (200, 30), (16, 8, 3, 3)])
 @pytest.mark.parametrize("unit", [1e-6, 1.0])
 def test_prominence_is_the_largest_singular_value_over_that_of_noise(shape, unit):
@@ -106,7 +119,8 @@ def test_an_explicit_lr_wins(where):
     given, options = (group | lr, {}) if where == "group" else (group, lr)
     size = model.first.weight.square().mean().sqrt().item()
     found = moves(model, rsto.RiemannianMuon([given], total_steps=10, **options))
-    assert found["first.weight"] / size == pytest.approx(0.02, rel=0.2)
+    # It turns by lr, and its radius changes by as much.
+    assert found["first.weight"] / size == pytest.approx(0.02 * 2**0.5, rel=0.1)
 
 
 @pytest.mark.parametrize("unit", [0.1, 1, 10])

@@ -18,7 +18,7 @@ from torch import Tensor
 #: The entries of the state.
 KEYS = ("size_avg", "size_avg_sq")
 DECAYS = (0.8, 0.95)
-SHARE = 0.6  # of the angle, as the logarithm's step
+SHARE = 1.0  # of the angle, as the logarithm's step
 FREE_STEP = 4.0  # over the angle: the singular values of a free matrix's step
 FASTEST_GROWTH = 4.0  # over the angle
 LARGE = 4.0  # the mean squared singular value above which it slows down

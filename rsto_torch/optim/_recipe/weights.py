@@ -17,6 +17,7 @@ from rsto_torch.manifolds._validate import has_values
 from rsto_torch.optim._groups.checks import Group, geometry_in
 
 _SAMPLE, _CORNER, _ITERATIONS = 24, 2048, 12  # which bound the cost of looking
+_WIDE = 16  # from which a last dimension is a width, and not a filter's length
 _NARROW = 8  # times its short side, the long one of an adapter's factor is at least
 
 
@@ -42,7 +43,7 @@ class Network:
 
     Attributes:
         params: All of them.
-        tables: Those that are looked up, and whether each is also the weight of a layer.
+        tables: Those that are looked up or hold positions, and whether each is a layer's too.
         matrices: The others that train, and have two dimensions or more.
         adapters: Whether those are mostly the narrow factors of adapters, as in LoRA.
     """
@@ -51,10 +52,13 @@ class Network:
         self._groups = {p: group for group in groups for p in group["params"] if not is_lazy(p)}
         self._modules = [] if model is None else list(model.modules())
         self.params = list(self._groups)
-        tables = known_tables() | ({} if model is None else tables_of(model))
-        self.tables = {p: tables[p] for p in self.params if p in tables and p.ndim > 1}
+        convolutions = (m for m in self._modules if isinstance(m, nn.modules.conv._ConvNd))
+        self._filters = {p for module in convolutions for p in module.parameters(recurse=False)}
         seen = dict.fromkeys([*self._groups, *(() if model is None else model.parameters())])
         self._all = [p for p in seen if not is_lazy(p) and p.ndim > 1 and p.numel()]
+        tables = dict.fromkeys(_positions([p for p in self._all if p not in self._filters]), False)
+        tables |= known_tables() | ({} if model is None else tables_of(model))
+        self.tables = {p: tables[p] for p in self.params if p in tables and p.ndim > 1}
         self._layers = [p for p in self._all if p not in tables]
         self.matrices = [p for p in self._layers if p.requires_grad and p in self._groups]
         self._factors = self._find_factors()
@@ -95,10 +99,8 @@ class Network:
 
     @property
     def fan_in(self) -> int:
-        """The largest of a plain layer. A table of positions, or a stack of experts, is none."""
-        convolutions = (m for m in self._modules if isinstance(m, nn.modules.conv._ConvNd))
-        filters = {p for module in convolutions for p in module.parameters(recurse=False)}
-        layers = (p for p in self.matrices if p.ndim != 3 or p in filters)
+        """The largest of a plain layer. A stack of experts is none."""
+        layers = (p for p in self.matrices if p.ndim != 3 or p in self._filters)
         return max((_sides(p)[1] for p in layers if self.is_plain(p)), default=1)
 
     @functools.cached_property
@@ -121,6 +123,13 @@ class Network:
 def network_of(groups: list[Group], model: nn.Module | None, owner: Any) -> Network:
     """Under ``ZeroRedundancyOptimizer`` every rank must choose from all parameters, and alike."""
     return Network(groups if owner is None else owner.param_groups, model)
+
+
+def _positions(weights: list[Tensor]) -> list[Tensor]:
+    """A vision transformer's tables of shape (1, places, width), and the tokens beside them."""
+    rows = [p for p in weights if p.ndim == 3 and p.shape[0] == 1 and p.shape[2] >= _WIDE]
+    widths = {p.shape[2] for p in rows if p.shape[1] > 1}
+    return [p for p in rows if p.shape[2] in widths]
 
 
 def _sides(weight: Tensor) -> tuple[int, int]:

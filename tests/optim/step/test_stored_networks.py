@@ -7,6 +7,7 @@ import torch
 from torch.distributed.checkpoint import load, save, state_dict
 
 import rsto_torch as rsto
+from rsto_torch.kernels.reference import sizes
 from tests.optim.kit import assert_same
 from tests.optim.step.make_networks import CASES, FILE, LENGTH, loss, network, start, train
 
@@ -17,7 +18,8 @@ FUSED = "1.self_attn.in_proj_weight"
 
 @pytest.mark.parametrize("scheduled", [True, False], ids=["with its scheduler", "without"])
 @pytest.mark.parametrize("case", CASES)
-def test_it_goes_on_to_its_stored_outcome(case, scheduled):
+def test_it_goes_on_to_its_stored_outcome(case, scheduled, monkeypatch):
+    monkeypatch.setattr(sizes, "SHARE", 0.6)  # the radius's step when the outcomes were stored
     if scheduled or case == "no length":
         model, optimizer, *schedulers = run = start(case)
     else:
