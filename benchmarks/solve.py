@@ -115,7 +115,7 @@ def _procrustes(noise: Tensor) -> tuple[Timed, Timed]:
 def _pca(samples: Tensor, rank: int = RANK) -> tuple[Timed, Timed]:
     def make() -> nn.Module:
         generator = torch.Generator().manual_seed(0)
-        return problems.PCA(samples.shape[1], rank, dtype=DOUBLE, generator=generator)
+        return problems.PCA(samples.shape[1], rank, center=False, dtype=DOUBLE, generator=generator)
 
     def cost(basis: Tensor) -> Tensor:  # in its cheapest form
         return -(basis.T.contiguous() @ samples.T).square().sum() / len(samples)

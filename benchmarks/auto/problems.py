@@ -70,7 +70,7 @@ def load(name: str, files: Mapping[str, Path], count: int) -> Problem:
         array = images if name == "pca-mnist" else rows("a9a")
         x = recipes.gaussian_samples(count, 123) if array is None else recipes.pca_samples(array)
         optimum = recipes.pca_optimum(x, 10)
-        return Problem(lambda: problems.PCA(x.shape[1], 10, dtype=double), x, optimum)
+        return Problem(lambda: problems.PCA(x.shape[1], 10, center=False, dtype=double), x, optimum)
     if name == "diagonalization":
         x = recipes.mixed_diagonals(count, 12)
         return Problem(lambda: problems.JointDiagonalization(12, dtype=double), x)
@@ -93,7 +93,9 @@ def load(name: str, files: Mapping[str, Path], count: int) -> Problem:
         return Problem(lambda: problems.LowRankCompletion(width, 5, dtype=double), observed, least)
     if name == "sparse-pca":
         x = recipes.centered(images).float()
-        return Problem(lambda: problems.SparsePCA(196, 5, 0.05), x, None, rsto.L1(0.05))
+        return Problem(
+            lambda: problems.SparsePCA(196, 5, 0.05, center=False), x, None, rsto.L1(0.05)
+        )
     x = nn.functional.avg_pool2d(pixels, 4).flatten(1)
     labels = torch.from_numpy(digits["y"][:count]).float()
     return Problem(Network, torch.cat([(x - x.mean(0)) / x.std(), labels[:, None]], 1), 0.0)

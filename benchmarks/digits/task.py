@@ -50,8 +50,8 @@ class Task:
         shape = (self.samples.shape[1], RANK)
         options = {"dtype": torch.float64, "generator": torch.Generator().manual_seed(seed)}
         if self.mu:
-            return rsto.problems.SparsePCA(*shape, self.mu, **options)
-        return rsto.problems.PCA(*shape, **options)
+            return rsto.problems.SparsePCA(*shape, self.mu, center=False, **options)
+        return rsto.problems.PCA(*shape, center=False, **options)
 
     def score(self, basis: Tensor) -> float:
         """The explained variance's relative gap to ``eigh``; with a penalty, the objective."""

@@ -1,5 +1,6 @@
 """Each problem as a task: its model, its starting point and the figure that the papers plot."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from rsto_torch.problems.observed import Entries
 GAP = "optimality gap"
 
 
-def _drawn(problem: type, data: Tensor | ObservedMatrix, *sizes: float, default: Any = None) -> Any:
+def _drawn(problem: Any, data: Tensor | ObservedMatrix, *sizes: float, default: Any = None) -> Any:
     """Starting points are drawn on the CPU, so that a seed means the same on every device."""
     device = data.device if isinstance(data, Tensor) else data.values.device
 
@@ -48,7 +49,9 @@ def pca(name: str, samples: Tensor, rank: int, manifold: Any = None, **budget: A
     def gap(model: nn.Module) -> float:
         return explained - (covariance @ model.basis * model.basis).sum().item()
 
-    build = _drawn(problems.PCA, samples, samples.shape[1], rank, default=manifold)
+    build = _drawn(
+        partial(problems.PCA, center=False), samples, samples.shape[1], rank, default=manifold
+    )
     budget.update(gradient=gradients.pca)
     return Task(name, description, samples, build, gap, GAP, 1e-13, **budget)
 
@@ -62,7 +65,7 @@ def sparse_pca(name: str, samples: Tensor, rank: int, mu: float, **budget: Any) 
         explained = (covariance @ model.basis * model.basis).sum()
         return (covariance.trace() - explained + model.penalty(model.basis)).item()
 
-    build = _drawn(problems.SparsePCA, samples, samples.shape[1], rank, mu)
+    build = _drawn(partial(problems.SparsePCA, center=False), samples, samples.shape[1], rank, mu)
     budget.update(gradient=gradients.pca)
     return Task(name, description, samples, build, objective, "objective", 0, **budget)
 

@@ -1,10 +1,15 @@
 """What the problems share: a random starting basis, and the check of a batch."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch.parameters import ManifoldParameter, StiefelParameter
+
+#: The mean over all data, from a function that sums over a batch, and a sample's sizes.
+Average = Callable[..., Tensor]
 
 
 def random_basis(
@@ -22,8 +27,8 @@ def random_basis(
     return ManifoldParameter(start.detach(), manifold)
 
 
-def check_batch(batch: Tensor, *sample_shape: int) -> None:
-    """Refuse a batch whose shape would broadcast, or average, into a wrong loss."""
+def check_batch(batch: Tensor, *sample_shape: int) -> Tensor:
+    """The batch, unless its shape would broadcast, or average, into a wrong loss."""
     if not isinstance(batch, Tensor):
         raise TypeError(
             f"A batch must be a tensor; got {type(batch).__name__}. "
@@ -35,3 +40,4 @@ def check_batch(batch: Tensor, *sample_shape: int) -> None:
             f"A batch must have shape (samples, {wanted}) with at least one sample; "
             f"got {tuple(batch.shape)}."
         )
+    return batch

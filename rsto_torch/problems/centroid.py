@@ -4,8 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from rsto_torch.manifolds import SPD
+from rsto_torch.manifolds._linalg import in_double, sym
 from rsto_torch.parameters import ManifoldParameter
-from rsto_torch.problems._common import check_batch
+from rsto_torch.problems._common import Average, check_batch
 
 
 class SPDCentroid(nn.Module):
@@ -32,3 +33,17 @@ class SPDCentroid(nn.Module):
         """Return the mean loss of a batch of shape (samples, size, size)."""
         check_batch(batch, *self.centroid.shape)
         return self.centroid.manifold.dist2(self.centroid, batch).mean() / 2
+
+    def _better_start(self, start: Tensor, average: Average) -> Tensor | None:
+        """In place of the identity, the arithmetic mean with the determinant of the answer."""
+        if not torch.equal(start, torch.eye(len(start)).to(start)):
+            return None
+        mean = sym(in_double(average(lambda batch: batch.sum(0), *start.shape)))
+        size = average(lambda batch: _log_size(batch).sum(), *start.shape)
+        mean = mean * (size - _log_size(mean)).exp()
+        return mean if mean.isfinite().all() else None
+
+
+def _log_size(matrices: Tensor) -> Tensor:
+    factors, failed = torch.linalg.cholesky_ex(in_double(matrices))
+    return (2 * factors.diagonal(0, -2, -1).log().mean(-1)).masked_fill(failed != 0, torch.nan)

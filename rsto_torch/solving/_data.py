@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -153,17 +153,6 @@ class Loader(Data):
         while True:  # the loader itself, so that it shuffles anew
             for batch, size in batches.sized(self._loader):
                 yield self._converted(batch), size
-
-
-class Mapped(Data):
-    """Other data, with a function applied to each batch of a pass."""
-
-    def __init__(self, data: Data, function: Callable[[Any], Any]) -> None:
-        self._data, self._function = data, function
-        self.samples, self.dtype = data.samples, data.dtype
-
-    def whole(self) -> Iterator[tuple[Any, int]]:
-        return ((self._function(batch), size) for batch, size in self._data.whole())
 
 
 class NoData(Data):

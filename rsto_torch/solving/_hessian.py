@@ -60,6 +60,8 @@ class Hessian:
 
     Attributes:
         free: Which entries of a vector belong to a block that has units.
+        idle: Those of them whose rows were zero when the scale was chosen.
+        saturates: Whether the curvature of another was then seen to fade.
     """
 
     def __init__(self, objective: Objective, blocks: list[Block], sampled: bool) -> None:
@@ -70,6 +72,7 @@ class Hessian:
         self.free = torch.zeros_like(self.scale, dtype=torch.bool)
         for block in blocks:
             self.free[block.part] = block.has_units
+        self.idle, self.saturates = torch.zeros_like(self.free), False
         # A difference needs a step, which only our manifolds give beforehand.
         cheap = (sampled or data.is_large) and not (objective.is_single or self.free.any())
         self.product = Product.FORWARD if cheap else Product.EXACT
@@ -143,11 +146,14 @@ class Hessian:
     def _times(self, point: Point, vector: Tensor) -> Tensor:
         """The product with a tangent vector."""
         moves = point.chart.moves(move := self.scale * vector)
-        changes = self._exact(point, moves) if self.product is Product.EXACT else None
-        changes = changes or self._difference(point, vector, moves)
+        changes = self._changes(point, vector, moves)
         if point.added is not None:
             changes = [c + more for c, more in zip(changes, point.added(moves), strict=True)]
         return self.scale * point.chart.hessian(point.euclidean, moves, changes, move)
+
+    def _changes(self, point: Point, vector: Tensor, moves: list[Tensor]) -> list[Tensor]:
+        exact = self._exact(point, moves) if self.product is Product.EXACT else None
+        return exact or self._difference(point, vector)
 
     def _exact(self, point: Point, moves: list[Tensor]) -> list[Tensor] | None:
         try:
@@ -160,9 +166,10 @@ class Hessian:
         return None
 
     def _difference(
-        self, point: Point, vector: Tensor, moves: list[Tensor], stretch: float = 1.0
+        self, point: Point, vector: Tensor, stretch: float = 1.0, one_sided: bool = False
     ) -> list[Tensor]:
         smooth, forward = point.smooth, self.product is Product.FORWARD
+        moves, one_sided = point.chart.moves(self.scale * vector), one_sided or forward
         reach = float(vector.norm()) / (self.extent(point) or 1.0)
         step = 1 / (max(reach, self.turn(point, self.scale * vector)) or 1.0)
         step *= stretch * self._objective.eps ** (1 / 2 if forward else 1 / 3)
@@ -171,32 +178,42 @@ class Hessian:
             values = [x.add(m, alpha=step) for x, m in zip(smooth.values, moves, strict=True)]
             return self._objective.evaluate(values, self._sample).gradients
 
-        pairs = zip(at(step), smooth.gradients if forward else at(-step), strict=True)
-        return [(ahead - behind) / (step if forward else 2 * step) for ahead, behind in pairs]
+        pairs = zip(at(step), smooth.gradients if one_sided else at(-step), strict=True)
+        return [(ahead - behind) / (step if one_sided else 2 * step) for ahead, behind in pairs]
 
     def check(self, point: Point) -> bool:
-        """Say whether exact products are right, and if not, stop using them.
+        """Use exact products only if they are right here, and say whether that is as before.
 
         A loss that detaches something may have a right gradient, and a wrong derivative of it.
         """
-        if self.product is not Product.EXACT or self._sample:
+        if self.product is Product.FORWARD or self._sample:
             return True
+        before, self.product = self.product, Product.EXACT
         moves = point.chart.moves(self.scale * (vector := self.random(point)))
         if (exact := self._exact(point, moves)) is None:
-            return False
+            return self.product is before
 
         def differenced(stretch: float) -> Tensor:
-            return (
-                point.chart.gradient(self._difference(point, vector, moves, stretch)) * self.scale
-            )
+            return point.chart.gradient(self._difference(point, vector, stretch))
 
-        found, first = point.chart.gradient(exact) * self.scale, differenced(1.0)
+        found, first = point.chart.gradient(exact) * self.scale, differenced(1.0) * self.scale
         error = (found - first).norm()
         # A difference has errors of its own, which show when its step is changed.
         differs = error > self._objective.eps ** (1 / 3) * first.norm()
-        if differs and error > 30 * (differenced(0.3) - first).norm():
+        if differs and error > 30 * (differenced(0.3) * self.scale - first).norm():
             self.product = Product.CENTRAL
-        return self.product is Product.EXACT
+        return self.product is before
+
+    def _faded(self, point: Point) -> Tensor:
+        """The entries whose curvature is gone a short way off, as on the tail of a sigmoid."""
+        moves = point.chart.moves(self.scale * (vector := self.random(point)))
+        sides = [self._difference(point, vector, way, True) for way in (10, -10)]
+        *found, expected = (
+            (point.chart.flat(changes) * self.scale).abs()
+            for changes in (*sides, self._changes(point, vector, moves))
+        )
+        gone = torch.minimum(*found) < 1e-2 * expected
+        return self.free & gone & (expected > 1e-3 * expected.max())
 
     def is_scaled(self, point: Point) -> bool:
         """Whether the scale matters, as it does not for one parameter on one of our manifolds."""
@@ -226,6 +243,11 @@ class Hessian:
             self.scale = self.scale * torch.where(odd, rows, usual).rsqrt()
             if not (known & ((rows / usual).log().abs() > 2 * math.log(_ALIKE))).any():
                 break
+        self.idle, self.saturates = self.free & (rows == 0), False
+        if (self.free & (self.scale > before * _ALIKE**0.5)).any():
+            # Such a curvature says nothing of how far an entry may move.
+            self.saturates = bool((faded := self._faded(point)).any())
+            self.scale = torch.where(faded | self.idle & faded.any(), before, self.scale)
         if not (changed := bool(((self.scale / before).log().abs() > math.log(_ALIKE) / 2).any())):
             self.scale = before
         return changed

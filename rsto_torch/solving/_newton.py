@@ -1,16 +1,22 @@
 """Newton's method, which ends only when it has shown that a minimum is near."""
 
+import contextlib
 import math
 
 import numpy as np
 from torch import Tensor
 
+from rsto_torch.solving._hessian import Point
 from rsto_torch.solving._lanczos import VALLEY, Lanczos
-from rsto_torch.solving._trust_region import PATIENCE, Stop, TrustRegion
+from rsto_torch.solving._trust_region import CORRECTIONS, PATIENCE, Stop, TrustRegion
 
 _MISS = 1e-3  # about the chance that a random vector hides a direction of lower curvature
 _MARGIN = 4  # over the errors of the products, from which a curvature is surely positive
 _DOUBTS = 5  # verdicts that may be put off in favour of another step
+#: How far a flat line is followed, in lengths of the point. Up to the sixth power of the distance
+#: grows by less than `_JUMP` from one to the next.
+_SHARES, _JUMP = [3 * 10.0**power for power in range(-5, 3)], 2e6
+_MIDDLE = _SHARES[3:5]  # those that suit a compact manifold, or a bend
 _REVIEW = 15  # iterations after which the scale and the products are checked again
 
 
@@ -72,8 +78,8 @@ class Newton(TrustRegion):
 
     def _judge(self, model: Lanczos, tol: float) -> bool:
         """Whether a minimum is within ``tol``. If not, something has changed for the next step."""
-        scale = self._hessian.scale
-        largest = (self.point.chart.sizes / scale).max() * scale * self._hessian.free
+        point, scale = self.point, self._hessian.scale
+        largest = (point.chart.sizes / scale).max() * scale * self._hessian.free
         if self._objective.eps * self.measure(largest) > tol and self._sharpen():
             return False  # the rounding of the largest entry would hide the error of another
         if self._reviewed is not self.point and not self._review():
@@ -88,19 +94,37 @@ class Newton(TrustRegion):
             self._go_on(model)
             return False
         # Where a direction seems flat, or steps shrink only slowly, a higher order may lead down.
-        is_flat, least = probe.is_coarse(_MARGIN), self.negligible(tol)
-        if is_flat and self._escape(self._lowest(probe), 0.0, least):
+        on_plateau = self._is_on_plateau(probe, least := self.negligible(tol))
+        if self.point is point and self._is_slow:
+            self._scan(point.chart.project(self._move), 0.0, least, far=False)
+        if self.point is not point:
             return False
-        if self._is_slow and self._escape(self.point.chart.project(self._move), 0.0, least):
-            return False
-        # Rounding may hide a curvature too. A loss that is zero to rounding is taken as the least.
-        value, hidden = abs(self.point.value), probe.floor * self._extent**2
-        if not is_flat or hidden <= max(tol, 1e-6) * value or value <= 100 * self.negligible(0.0):
-            return True
+        value, hidden = abs(point.value), probe.floor * self._extent**2
+        is_zero = value <= 100 * self.negligible(0.0)  # to rounding, and so taken as the least
+        if on_plateau and not (is_zero and value < 1e-12):  # the loss began at about 1
+            raise Stop("plateau")
+        if not probe.is_coarse(_MARGIN) or is_zero or hidden <= max(tol, 1e-6) * value:
+            return True  # rounding hides no curvature that matters
         if not patient:
             raise Stop("conditioning")
         self._polish()
         return False
+
+    def _is_on_plateau(self, probe: Lanczos, least: float) -> bool:
+        """Whether something saturates, so that flatness is no evidence. It may `_scan` and leap."""
+        hessian, point, plain = self._hessian, self.point, bool(self._hessian.free.any())
+        if probe.is_coarse(_MARGIN):
+            sides = self._scan(self._lowest(probe), probe.floor, least, far=plain)
+            # Steps do not follow a level valley, so one that they have followed may sink for ever.
+            if plain and ("jumps" in sides or ("rises" in sides and self._drift > 0.05)):
+                return True
+        if hessian.saturates or self.point is not point or not hessian.idle.any():
+            return hessian.saturates
+        # Entries that have no effect here are in a valley only if they have none anywhere.
+        self._glance(-point.chart.flat(point.smooth.values) * hessian.free)
+        sides = self._scan(hessian.scale * hessian.random(point) * hessian.idle, probe.floor, least)
+        is_blank = hessian.idle.all() and not self._objective.is_affine
+        return sides != {"rises"} and (is_blank or bool((hessian.idle & self._felt).any()))
 
     def _curvatures(self, tol: float, patient: bool) -> Lanczos | None:
         """A probe that finds none below its floor. Or else None, after a change that may help.
@@ -114,7 +138,7 @@ class Newton(TrustRegion):
             if patient and -least < 100 * self.distance * probe.stiffness:
                 self._polish()
                 return None
-            if self._escape(self._lowest(probe), least, 0.0):
+            if self._escape(self._lowest(probe), least):
                 return None
             ignored = -2 * least
         if probe.is_coarse(100) and self._sharpen():
@@ -134,17 +158,56 @@ class Newton(TrustRegion):
         """A move along the least curvature."""
         return self._hessian.move(self.point, probe.vector(np.eye(len(probe.curvatures))[0]))
 
-    def _escape(self, move: Tensor, curvature: float, least: float) -> bool:
-        """Go along a line of this curvature, if the objective falls by more than ``least``."""
-        size, reach = float((move / self._hessian.scale).norm()) or 1.0, self._reach or 1.0
-        move = move / (size if float(self.point.gradient @ move) <= 0 else -size)
-        shares = [0.5 / 4**k for k in range(12)] if curvature else [0.5, -0.5, 0.03, -0.03]
-        for length in (share * reach for share in shares):
-            gain = -curvature * (length / size) ** 2 / 2
-            trial, found, blurred = self._try(length * move, abs(length), gain, self._stiffness)
-            if found > max(gain / 4, least) and (not blurred or found < 4 * gain):
-                self._forget()
-                self._radius, self.distance = 4 * abs(length), 1.0
-                self._accept(trial, length * move, found)
+    def _downhill(self, move: Tensor) -> Tensor:
+        """This move or its opposite, at the length of the point itself."""
+        size = float((move / self._hessian.scale).norm()) or 1.0
+        return move * (self._reach or 1.0) / (-size if self.point.gradient @ move > 0 else size)
+
+    def _leap(self, trial: Point, move: Tensor, gain: float) -> None:
+        self._forget()
+        self._radius, self.distance = 4 * float((move / self._hessian.scale).norm()), 1.0
+        self._accept(trial, move, gain)
+
+    def _escape(self, move: Tensor, curvature: float) -> bool:
+        """Go along a line of this negative curvature, if the objective bears it out."""
+        move, reach = self._downhill(move), self._reach or 1.0
+        for share in (0.5 / 4**k for k in range(12)):
+            gain = -curvature * (share * reach) ** 2 / 2
+            trial, found, blurred = self._try(share * move, share * reach, gain, self._stiffness)
+            if found > gain / 4 and (not blurred or found < 4 * gain):
+                self._leap(trial, share * move, found)
                 return True
         return False
+
+    def _glance(self, move: Tensor) -> Point | None:
+        """The end of a move that may leave the loss's domain, where torch's distributions raise."""
+        with contextlib.suppress(ValueError):
+            return self._end(self.point, move)
+        return None
+
+    def _scan(self, move: Tensor, floor: float, least: float, far: bool = True) -> set[str]:
+        """Look far along a flat line, and leap if the objective falls by more than ``least``.
+
+        Otherwise say what the loss does on each side. In a valley of minima it is "level", or it
+        "rises" as a power of the distance. On a plateau it is level, and then "jumps".
+        """
+        point, move, reach, sides = self.point, self._downhill(move), self._reach or 1.0, set()
+        rounding = 20 * self._objective.eps * abs(point.value)
+        for way in (1, -1):
+            before, side = 0.0, "level"
+            for share in _SHARES if far else _MIDDLE:
+                if (trial := self._glance(step := way * share * move)) is None:
+                    break
+                change = abs(trial.smooth.loss - point.smooth.loss)
+                noise = rounding + 100 * floor * (share * reach) ** 2
+                if change > noise and side == "level":
+                    side = "jumps" if change > _JUMP * max(before, rounding) else "rises"
+                before = change
+                for _ in range(CORRECTIONS if floor and share in _MIDDLE else 0):  # it may bend
+                    if trial.value > point.value + noise:
+                        trial = self._corrected(trial, share * reach) or trial
+                if point.value - trial.value > max(least, noise):
+                    self._leap(trial, step, point.value - trial.value)
+                    return set()
+            sides.add(side)
+        return sides

@@ -65,15 +65,17 @@ class Objective:
         terms: By position, the penalty on each of those and the shape in which it takes them.
         budget: The passes after which an evaluation raises `BudgetSpent`.
         wide: Whether single-precision parameters are being held in double precision.
+        is_affine: Whether autograd has shown that the gradient is constant.
     """
 
-    factor, budget, wide = 1.0, math.inf, False
+    factor, budget, wide, is_affine = 1.0, math.inf, False, False
     terms: dict[int, tuple[Any, tuple[int, ...]]]
 
     def __init__(self, problem: nn.Module, params: list[Tensor], data: Data, given: bool) -> None:
         self._storage = [(p, p.data) for p in params]
         # Each outlier belongs to one sample, so steps would be slow to fit what a solve can.
-        self._fits = not given and _has_own_outliers(problem, params)
+        self._fits = not given and len(params) == 2 and type(problem) is RobustCompletion
+        self._fits = self._fits and type(problem.penalty) is L1
         if self._fits:
             params = [p for p in params if p is not problem.outliers]
         self.problem, self.params, self.data, self._evaluations = problem, params, data, 0
@@ -91,13 +93,13 @@ class Objective:
             raise ValueError(
                 "problem.penalized must list parameters of the problem, and no copies."
             )
-        self.covered = [p for p in params if id(p) in named and self.penalty is not None]
+        self.covered = {p for p in params if id(p) in named and self.penalty is not None}
         self._bind()
 
     def _bind(self) -> None:
         self.terms = {}
         for index, parameter in enumerate(self.params):
-            if self.covers(parameter):
+            if parameter in self.covered:
                 geometry, shape = geometry_in({}, parameter), tuple(parameter.shape)
                 matrices = issubclass(geometry.space, MatrixSpace) and geometry.ndim > 2
                 penalty = bind_penalty({"prox": self.penalty}, parameter, geometry)
@@ -138,10 +140,6 @@ class Objective:
             values[i] = point.detach()
         return values
 
-    def covers(self, parameter: Tensor) -> bool:
-        """Whether the penalty applies to it."""
-        return any(parameter is p for p in self.covered)
-
     def rescale(self, here: Evaluation) -> Evaluation:
         """Bring this loss to about 1, by a power of two, which rounds nothing."""
         if abs(here.loss) > 1e-300:
@@ -169,6 +167,11 @@ class Objective:
             if not isinstance(error, torch.linalg.LinAlgError):
                 self.narrow()
         return self.wide
+
+    def adopt(self, buffer: Tensor) -> None:
+        """Hold a buffer in the precision of the parameters."""
+        self._storage.append((buffer, buffer.data))
+        buffer.data = widened(buffer.data) if self.wide else buffer.data
 
     def narrow(self) -> None:
         """Put the present values back into the parameters' own memory and dtype."""
@@ -246,7 +249,9 @@ class Objective:
                 first = torch.autograd.grad(loss, self.params, create_graph=True, allow_unused=True)
             if keep := isinstance(self.data, NoData):  # a graph over data would hold all of it
                 self._graph = values, first
-            pairs = [(g, m.to(g)) for g, m in zip(first, moves, strict=True) if _varies(g)]
+            every = zip(first, moves, strict=True)
+            pairs = [(g, m.to(g)) for g, m in every if g is not None and g.requires_grad]
+            self.is_affine = not pairs
             if not pairs:
                 return [None] * len(moves)
             outputs, weights = zip(*pairs, strict=True)
@@ -273,13 +278,3 @@ class Objective:
         finally:
             buffers.restore()
         return [running.div_(count) for running in sums], count
-
-
-def _varies(gradient: Tensor | None) -> bool:
-    return gradient is not None and gradient.requires_grad
-
-
-def _has_own_outliers(problem: nn.Module, params: list[Tensor]) -> bool:
-    if type(problem) is not RobustCompletion or type(problem.penalty) is not L1:
-        return False
-    return len(params) == 2

@@ -4,8 +4,8 @@ import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from rsto_torch._progress import Bar
 from rsto_torch.solving._objective import BudgetSpent, Evaluation, Objective
-from rsto_torch.solving._progress import Bar
 
 #: Each cause of stopping short, with the result's reason and the warning.
 CAUSES = {
@@ -20,6 +20,11 @@ CAUSES = {
         "some directions are so much steeper than others that rounding hides the flat ones. "
         "Centre the data and bring their columns to like sizes, or remove parameters that have "
         "no effect",
+    ),
+    "plateau": (
+        "rounding",
+        "it has ended on a plateau, where the loss is flat to rounding, as when a sigmoid "
+        "saturates. Standardise the data, start nearer to the answer, or add a regulariser",
     ),
     "dtype": (
         "rounding",

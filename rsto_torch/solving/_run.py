@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch.manifolds._space import Space
 from rsto_torch.manifolds._validate import fault
 from rsto_torch.solving import _known, _span
 from rsto_torch.solving._charts import Chart, blocks_of
@@ -91,7 +92,7 @@ class Run:
             )
         usual = 300 if optimizer else min(max(10**8 // data.samples, 2000), 30_000)
         objective.budget = objective.budget or usual
-        _known.warn_unless_centred(objective)
+        _known.fit_mean(objective)
         values = objective.read()
         try:
             if optimizer is None:
@@ -164,7 +165,10 @@ class Run:
                 here = objective.evaluate(self._reprojected(here.values))
         # Without a penalty every step descends, even where the rounding of the loss hides that.
         report = partial(self._log.add, keep=not objective.covered)
-        end = self._minimum(here, self._tol, width, report)
+        try:
+            end = self._minimum(here, self._tol, width, report)
+        except (Stop, FloatingPointError) as failure:
+            end = self._from_zero(here, failure)
         distance, slack = self._newton.distance, self._newton.negligible(self._tol)
         # Widely rounded kinks may lead to another minimum, and a worse one than the start.
         while objective.covered and width >= _NEAR:
@@ -175,6 +179,20 @@ class Run:
                 if objective.value(other) < objective.value(end):
                     end, distance = other, self._newton.distance
         self._log.add(end, distance, keep=True)
+
+    def _from_zero(self, start: Evaluation, failure: Exception) -> Evaluation:
+        """Try again from plain entries of zero, where nothing saturates. It must end no higher."""
+        objective, log = self._objective, self._log
+        pairs = zip(blocks_of(objective.params), start.values, strict=True)
+        values = [0 * x if block.geometry.space is Space else x for block, x in pairs]
+        is_new = not all(map(torch.equal, values, start.values))
+        with contextlib.suppress(Stop, FloatingPointError, ValueError, torch.linalg.LinAlgError):
+            if is_new and (zero := objective.evaluate(values)).is_finite:
+                end = self._minimum(zero, self._tol, _FAR, log.add)
+                slack = self._newton.negligible(self._tol)
+                if objective.value(end) <= objective.value(log.best) + slack:
+                    return end
+        raise failure
 
     def _approach(self, steps: Steps, here: Evaluation) -> bool:
         """Take stochastic steps while they gain faster than Newton's. Say whether they got near."""

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from rsto_torch._precision import full_precision
+from rsto_torch._progress import Bar
 from rsto_torch._shards.dtensor import is_sharded
 from rsto_torch.optim._replay.side_effects import Buffers
 from rsto_torch.solving._data import NoData, source
 from rsto_torch.solving._objective import Objective
-from rsto_torch.solving._progress import Bar
 from rsto_torch.solving._result import Log, Result
-from rsto_torch.solving._result import Record as Record  # pickles name it here
 from rsto_torch.solving._run import Run
 from rsto_torch.solving._steps import check_given
 
@@ -51,13 +50,9 @@ def solve(
     Returns:
         The outcome. A run that stops short warns, and leaves its best point in the problem.
     """
-    _check_tol(tol)
-    if max_passes is not None and not (
-        isinstance(max_passes, numbers.Real) and float(max_passes) >= 1
-    ):
-        raise ValueError(
-            f"max_passes={max_passes!r} must be 1 or more: a look at the start is one."
-        )
+    enough = isinstance(max_passes, numbers.Real) and float(max_passes) >= 1
+    if max_passes is not None and not enough:
+        raise ValueError(f"max_passes={max_passes!r} must be 1 or more: the start takes one.")
     whole = isinstance(batch_size, numbers.Integral)
     if batch_size is not None and not (whole and batch_size > 0):
         raise ValueError(f"batch_size={batch_size!r} must be None or an integer from 1.")
@@ -107,7 +102,6 @@ def minimize(
     Returns:
         The outcome, as from `solve`. A pass is one gradient or Hessian product.
     """
-    _check_tol(tol)
     if not isinstance(max_iterations, numbers.Integral) or max_iterations < 0:
         raise ValueError(f"max_iterations={max_iterations!r} must be an integer from 0.")
     if not callable(cost):
@@ -129,6 +123,8 @@ def _run(
     optimizer: Any,
     progress: bool | None,
 ) -> Result:
+    if not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
+        raise ValueError(f"tol={tol!r} must be a finite number, 0 or more.")
     bar, buffers = Bar(progress, tol), Buffers(objective.problem)
     before = [(p, p.detach().clone(), p.grad) for p in params]
     try:
@@ -137,9 +133,8 @@ def _run(
             torch.inference_mode(False),
             torch.no_grad(),
         ):
-            result, advice = Run(objective, tol, Log(objective, most_iterations, bar)).finish(
-                optimizer
-            )
+            log = Log(objective, most_iterations, bar)
+            result, advice = Run(objective, tol, log).finish(optimizer)
     except BaseException:
         objective.narrow()
         buffers.restore()
@@ -155,11 +150,6 @@ def _run(
         message = f"The run has not converged to tol={tol:g}: {advice.format(budget=budget)}."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result
-
-
-def _check_tol(tol: Any) -> None:
-    if not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
-        raise ValueError(f"tol={tol!r} must be a finite number, 0 or more.")
 
 
 def _listed(params: Any) -> list[Tensor]:

@@ -32,7 +32,7 @@ def check_given(optimizer: Any, objective: Objective) -> None:
                 "solve minimises the problem as it stands, so the optimizer's groups can have no "
                 "weight_decay, maximize or manifold. Put those into the problem."
             )
-        if group.get("prox") is not (objective.penalty if objective.covers(parameter) else None):
+        if group.get("prox") is not (objective.penalty if parameter in objective.covered else None):
             raise ValueError(
                 "The optimizer's prox must be problem.penalty on the parameters which that "
                 "covers, and None on all others."
@@ -64,7 +64,7 @@ class Steps:
         objective = self._objective
         groups: dict[tuple[str, bool], Group] = {}
         for parameter in objective.params:
-            kind = geometry_in({}, parameter).space.kind, objective.covers(parameter)
+            kind = geometry_in({}, parameter).space.kind, parameter in objective.covered
             group = groups.setdefault(kind, {"params": [], "lr": self._damping, "auto_lr": True})
             group["params"].append(parameter)
             group["manifold"] = None  # plain weights are meant

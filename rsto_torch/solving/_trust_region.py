@@ -15,7 +15,7 @@ from rsto_torch.solving._objective import Evaluation, Objective
 _DAMPING = 0.1  # after Levenberg and Marquardt, so that steps do not wander along a valley
 _SHARE = 1e-6  # of the largest plain entry: smaller ones count as this large
 PATIENCE = 6  # steps that rounding or a kink spoils, with no gain between them
-_CORRECTIONS = 2  # of a step that has left a curved valley, before it is shortened
+CORRECTIONS = 2  # of a step that has left a curved valley, before it is shortened
 _RUNAWAY = 20  # steps in a row that lead outwards and get no shorter
 
 
@@ -42,6 +42,7 @@ class TrustRegion:
     envelope: Any = None
     _reviewed: Point | None = None
     distance, share = 1.0, _SHARE
+    _drift = 0.0  # the relative way of the last steps that gained next to nothing
 
     def __init__(
         self,
@@ -55,6 +56,7 @@ class TrustRegion:
         self._blocks = blocks_of(objective.params, span)
         self._hessian = Hessian(objective, self._blocks, sampled=convexity > 0)
         self._largest = torch.zeros_like(self._hessian.scale)
+        self._felt = torch.zeros_like(self._hessian.free)  # the entries that have had a slope
         self._move, self._gain = self._largest, math.inf  # of the last step
         self._outward, self._stalls, self._is_slow, self._shrunk = 0, 0, False, 1e-6
         self._forget()
@@ -67,6 +69,7 @@ class TrustRegion:
 
     def _at(self, smooth: Evaluation) -> Point:
         point = Point(smooth, Chart(self._blocks, smooth.values), smooth.loss, smooth.gradients)
+        self._felt |= point.chart.flat(smooth.gradients) != 0
         return point if self.envelope is None else self.envelope.add_to(point)
 
     def place(self, smooth: Evaluation) -> None:
@@ -192,7 +195,7 @@ class TrustRegion:
             if self.envelope is not None:
                 share, gain = self.envelope.shorten(point, move, float(parts @ model.slopes), gain)
             trial, found, blurred = self._try(share * move, share * length, gain, model.stiffness)
-            for _ in range(_CORRECTIONS if model.stiffness * length**2 > 1e3 * gain else 0):
+            for _ in range(CORRECTIONS if model.stiffness * length**2 > 1e3 * gain else 0):
                 if trial is None or blurred or found > gain / 4:
                     break
                 trial = self._corrected(trial, length)
@@ -233,8 +236,11 @@ class TrustRegion:
         before, after = (float(p.chart.sizes.norm()) for p in (self.point, point))
         self._largest = self._largest.maximum(self.point.chart.sizes)
         length, last = float(move.norm()), float(self._move.norm()) or math.inf
-        outward = after > before and length > 0.8 * last and gain < self._gain
+        # Steps that shrink at this rate would still add up to a good part of the point.
+        outward = after > before and length**2 > (last - length) * after / 4 and gain < self._gain
         self._outward = self._outward + 1 if outward else 0
+        way = float((move / self._hessian.scale).norm()) / (self._extent or 1.0)
+        self._drift = self._drift + way if gain < 1e-7 * abs(point.value) else 0.0
         self.point, self._move, self._gain, self._is_slow = point, move, gain, length > last / 3
         self._report(point.smooth, self.distance)
         # The loss began at about 1.

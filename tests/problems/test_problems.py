@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -178,3 +180,18 @@ def entries(rows, columns, values):
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: problems.PCA(4, 2), lambda: problems.SparsePCA(4, 2, 0.1)]
+)
+def test_the_mean_is_subtracted_and_stored_and_older_states_have_none(make):
+    problem, other, x = make(), make(), torch.randn(9, 4)
+    plain, before = problem(x), {"basis": problem.basis.detach().clone()}
+    problem.mean.fill_(3)
+    other.load_state_dict(problem.state_dict())
+    torch.testing.assert_close(other(x + 3), plain)
+    other.load_state_dict(before)
+    assert other(x) == plain and list(before) == ["basis"]
+    del problem.center, problem.mean
+    assert pickle.loads(pickle.dumps(problem))(x) == plain

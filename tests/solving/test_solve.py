@@ -28,7 +28,7 @@ def pca(dtype=DOUBLE):
 
 def assert_principal(problem, x, tolerance=1e-5):
     x, basis = x.double(), problem.basis.detach().double()
-    axes = torch.linalg.eigh(x.T @ x).eigenvectors[:, -2:]
+    axes = torch.linalg.eigh(x.T.cov()).eigenvectors[:, -2:]
     assert (basis @ basis.T - axes @ axes.T).norm() < tolerance
 
 
@@ -49,7 +49,7 @@ def test_pca_whatever_the_units(scale, dtype, capsys, device):
     result = rsto.solve(problem, x * scale)
     assert result.converged and result.reason == "converged" and result.residual <= 1e-6
     assert_principal(problem, x)
-    least = torch.linalg.eigvalsh(x.double().T @ x.double() / len(x))[:-2].sum().item()
+    least = torch.linalg.eigvalsh(x.double().T.cov(correction=0))[:-2].sum().item()
     assert result.objective / scale**2 == pytest.approx(least, rel=1e-5)
     assert result.passes == result.history[-1].passes < 60
     assert problem.basis.grad is None and all(map(torch.equal, random, random_state(device)))
@@ -59,7 +59,8 @@ def test_pca_whatever_the_units(scale, dtype, capsys, device):
 def test_sparse_pca_has_the_same_exact_zeros_whatever_the_units_and_the_dtype():
     found = []
     for scale, dtype in ((1, DOUBLE), (1e-12, torch.float32), (1e6, torch.float32)):
-        problem, x = problems.SparsePCA(12, 2, 0.01 * scale**2, dtype=dtype), samples() * scale
+        problem = problems.SparsePCA(12, 2, 0.01 * scale**2, center=False, dtype=dtype)
+        x = samples() * scale
         problem.basis.data.copy_(pca().basis)
         result = rsto.solve(problem, x)
         basis = problem.basis.detach().double()

@@ -12,7 +12,8 @@ from torch import nn
 import rsto_torch as rsto
 from benchmarks import solve_trials
 from benchmarks.papers import recipes
-from benchmarks.solve_trials import Regression
+from benchmarks.solve_trials.algebra import Regression
+from benchmarks.solve_trials.draws import Trial
 from rsto_torch import problems
 from tests.devices import placed, unplaced
 
@@ -21,22 +22,26 @@ DOUBLE = torch.float64
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
 
 
+def centred(x):
+    return x.double() - x.double().mean(0)
+
+
 def least_error(x, rank):
-    return (torch.linalg.svdvals(x.double())[rank:].square().sum() / len(x)).item()
+    return (torch.linalg.svdvals(centred(x))[rank:].square().sum() / len(x)).item()
 
 
 def axes(x):
-    return torch.linalg.svd(x.double(), full_matrices=False).Vh.T
+    return torch.linalg.svd(centred(x), full_matrices=False).Vh.T
 
 
-@pytest.mark.parametrize("kind", solve_trials.KINDS)
+@pytest.mark.parametrize("kind", solve_trials.ALGEBRA)
 def test_drawn_problems_are_solved_and_none_is_claimed_wrongly(kind, device, monkeypatch):
     on_the_host = unplaced(solve_trials.KINDS[kind])
 
     def draw(random):
         """The trials compute with NumPy, so only the solving is on the device."""
         problem, data, error = on_the_host(random)
-        return solve_trials.Trial(problem.to(device), data, lambda: (problem.cpu(), error())[1])
+        return Trial(problem.to(device), data, lambda: (problem.cpu(), error())[1])
 
     monkeypatch.setitem(solve_trials.KINDS, kind, draw)
     outcomes = [
@@ -77,14 +82,36 @@ def test_pca_of_scikit_learns_tables(load, rank, least, dtype):
     assert problem.basis.dtype == dtype and problem(x).item() == pytest.approx(least, abs=1e-3)
 
 
-def test_pca_far_from_the_origin_is_exact_and_advises_centring():
-    x, problem = torch.randn(500, 8) / torch.arange(1, 9) + 1000, problems.PCA(8, 3)
-    with pytest.warns(UserWarning, match="centre the data") as caught:
-        result = rsto.solve(problem, x)
-    assert caught[0].filename == __file__
-    assert result.converged and result.objective == pytest.approx(least_error(x, 3), rel=1e-6)
+@pytest.mark.parametrize("center", [True, False])
+def test_pca_far_from_the_origin_is_exact(center):
+    x, problem = torch.randn(500, 8) / torch.arange(1, 9) + 1000, problems.PCA(8, 3, center=center)
+    result = rsto.solve(problem, x)
+    _, values, right = torch.linalg.svd(centred(x) if center else x.double(), full_matrices=False)
+    assert result.converged and problem.mean.any() == center
+    least = values[3:].square().sum().item() / 500  # centred data need no more than float32
+    assert result.objective == pytest.approx(least, rel=1e-5 if center else 1e-6)
     assert problem(x).item() == pytest.approx(result.objective, rel=1e-3)
-    assert (axes(x)[:, 3:].T @ problem.basis.double()).norm() < 2e-6
+    assert (right[3:] @ problem.basis.double()).norm() < 2e-6
+
+
+@pytest.mark.parametrize("offset", [0, 1e9])  # which float32 cannot subtract
+@pytest.mark.parametrize("mu", [None, 1e-4])
+def test_pca_of_raw_digits_finds_the_first_component_and_keeps_the_mean(offset, mu):
+    x = torch.tensor(datasets.load_digits().data[:300]) + offset
+    problem = problems.SparsePCA(64, 1, mu) if mu else problems.PCA(64, 1)
+    address = problem.mean.data_ptr()
+    assert rsto.solve(problem, list(x.split(128))).converged
+    assert (axes(x)[:, 0] @ problem.basis.double()).abs() > 1 - 1e-6
+    torch.testing.assert_close(problem.mean, x.mean(0).float())
+    assert problem.mean.data_ptr() == address
+
+
+def test_a_failed_solve_leaves_the_mean_as_it_was():
+    x, problem = torch.randn(20, 3, dtype=DOUBLE), problems.PCA(3, 1)
+    x[5, 1] = torch.nan
+    with pytest.raises(ValueError, match="Sample 5"):
+        rsto.solve(problem, x)
+    assert torch.equal(problem.mean, torch.zeros(3)) and problem.mean.dtype == torch.float32
 
 
 def test_what_rounding_hides_is_not_claimed():
@@ -214,8 +241,8 @@ def test_a_solution_beyond_the_modules_dtype_is_refused():
 
 
 def saddle(x):
-    problem = problems.PCA(x.shape[1], 2, dtype=DOUBLE)
-    problem.basis.data.copy_(axes(x)[:, [0, 2]])
+    problem = problems.PCA(x.shape[1], 2, center=False, dtype=DOUBLE)
+    problem.basis.data.copy_(torch.linalg.svd(x).Vh.T[:, [0, 2]])
     return problem
 
 
