@@ -8,11 +8,12 @@ import pytest
 import torch
 from PIL import Image
 
-from benchmarks import demo, monitor_overhead, pca, solve, solve_trials
+from benchmarks import demo, monitor_overhead, pca, solve, sparse_pca
 from benchmarks.digits import task as tasks
 from benchmarks.digits import tuning
 from benchmarks.digits.training import Run, until
 from benchmarks.networks.tasks import ordinary
+from benchmarks.solve_trials import __main__ as solve_trials
 from tests.monitor.support import read
 
 
@@ -115,6 +116,15 @@ def test_solve_and_its_peers_reach_the_same_objectives(quick, capsys):
 
 
 def test_the_drawn_problems_are_counted(capsys):
-    solve_trials.main(["--seeds", "1"])
+    solve_trials.main(["--seeds", "1", "--kinds", "PCA", "regression", "SPD mean", "logistic"])
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
     assert [row[1:5] for row in rows] == [["1", "1", "0", "0"]] * 4
+
+
+def test_sparse_pca_is_compared_at_scikit_learns_density(capsys, tmp_path):
+    np.savez(tmp_path / "table.npz", x=np.random.default_rng(0).random((30, 4, 10)))
+    sparse_pca.main(["--quick", "--data", str(tmp_path / "table.npz")])
+    comparison, growth = capsys.readouterr().out.split("\n\n")
+    rows = [line.split(" | ") for line in comparison.splitlines()[2:]]
+    assert [row[1] for row in rows] == ["30 × 40", "20 × 100"] and len(growth.splitlines()) == 5
+    assert all(float(row[3]) <= float(row[2]) + 0.01 < 0.9 for row in rows)
