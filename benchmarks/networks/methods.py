@@ -207,14 +207,7 @@ METHODS = {
         )
         for kind in (rsto.RSVRG, rsto.RSPIDER)
     },
-    "geoopt-sgd": Method(
-        "geoopt's SGD", partial(_geoopt, "RiemannianSGD", momentum=0.9), "extra", (0.03, 0.03)
-    ),
     "muon": Method("RiemannianMuon", _muon, "extra", (0.03, 0.01)),
-    "muon-plain": Method(
-        "the same, correction=0", partial(_muon, correction=0), "extra", (0.03, 0.01)
-    ),
-    "rsrm": Method("the paper's RSRM", partial(_by_groups, rsto.RSRM), "extra", (0.1, 0.1), 2),
 }
 
 

@@ -64,8 +64,6 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def __init_subclass__(cls) -> None:
         own = vars(cls)
-        if "_estimator" in own:
-            cls.estimator = own["_estimator"]
         if "estimator" in own and "_method_name" not in own:
             cls._method_name, cls._imports = cls.__name__, None
         if "__init__" in own and cls.__module__.startswith("rsto_torch."):
@@ -89,14 +87,6 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         self._pending: Any = None  # a compiled step's first gradients, until its update
         self._key = str(next(_numbers))
         LIVING[self._key] = self
-
-    @property
-    def _estimator(self) -> Estimator:
-        return self.estimator
-
-    @_estimator.setter
-    def _estimator(self, estimator: Estimator) -> None:
-        self.estimator = estimator
 
     @property
     def steps(self) -> int:

@@ -1,8 +1,6 @@
 import functools
 import math
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -86,13 +84,6 @@ def test_the_page_shows_the_committed_results():
     assert finetune.section(store.read(report.RESULTS / "finetune.json")) in page
 
 
-@pytest.mark.parametrize("module", ["benchmarks.deep", "benchmarks.deep.report"])
-@pytest.mark.slow
-def test_the_earlier_commands_remain(module):
-    done = subprocess.run([sys.executable, "-m", module, "-h"], capture_output=True, text=True)
-    assert done.returncode == 0 and ("--task" in done.stdout or "--results" in done.stdout)
-
-
 def test_fine_tuning_is_recorded_beside_the_best_adamw(tmp_path):
     finetune.main(["--quick", "--out", str(tmp_path)])
     results = store.read(tmp_path / "quick" / "finetune.json")
@@ -102,7 +93,7 @@ def test_fine_tuning_is_recorded_beside_the_best_adamw(tmp_path):
         assert len(trials) == 2 and best == min(trials, key=lambda trial: trial["validation"])
         before, ours = results[f"{name} / before"], results[f"{name} / ours"]
         assert all(0 < abs(ours[key] - before[key]) < 2 for key in ("new", "old"))
-    assert finetune.section(results).count("| new |") == 3
+    assert finetune.section(results).count("| new |") == 4
 
 
 @pytest.mark.parametrize("name", ["spd", "rnn", "cnn", "transformer"])
@@ -126,7 +117,7 @@ def test_every_gradient_is_counted_and_the_schedule_ends_with_them(method, steps
     assert run.optimizer.param_groups[0]["lr"] == 0
 
 
-@pytest.mark.parametrize("method", ["geoopt-sgd", "parametrized", "rsrm"])
+@pytest.mark.parametrize("method", ["geoopt-adam", "parametrized", "RSRM"])
 def test_divergence_is_a_result(method):
     assert begin("rnn", method, adam_lr=1e30).finish()["figure"][-1] == math.inf
 
@@ -198,11 +189,11 @@ def test_split_muon_orthogonalises_each_third_of_a_fused_weight():
 
 
 def test_retuning_one_method_keeps_the_others(tmp_path):
-    main(["--task", "spd", "--quick", "--retune", "geoopt-sgd", "--out", str(tmp_path)])
-    main(["--task", "spd", "--quick", "--methods", "geoopt-sgd", "adamw", "--out", str(tmp_path)])
+    main(["--task", "spd", "--quick", "--retune", "geoopt-adam", "--out", str(tmp_path)])
+    main(["--task", "spd", "--quick", "--methods", "geoopt-adam", "adamw", "--out", str(tmp_path)])
     results = store.read(tmp_path / "quick" / "spd.json")
-    assert [key for key in results if key.startswith("search")] == ["search / geoopt-sgd"]
-    assert tables.runs(results, "geoopt-sgd") and tables.runs(results, "adamw")
+    assert [key for key in results if key.startswith("search")] == ["search / geoopt-adam"]
+    assert tables.runs(results, "geoopt-adam") and tables.runs(results, "adamw")
 
 
 def test_peers_and_lengths_are_chosen_without_the_test_data():

@@ -11,9 +11,8 @@ from rsto_torch.kernels.reference.lists import scale_each, sign_error, size_erro
 
 
 def _kernel(method: Any) -> Any:
-    """Its name is private, so it may be missing."""
     name = "sgd" if isinstance(method, SGD) else "adamw" if method.decoupled else "adam"
-    return getattr(torch, f"_fused_{name}_", None)
+    return getattr(torch, f"_fused_{name}_")
 
 
 class Fused(Kernel):
@@ -26,7 +25,7 @@ class Fused(Kernel):
         """Whether torch has a kernel for this."""
         needs_more = job.matrices or job.masters or job.clips or job.captured
         alike = job.gradients[0].dtype is job.weights[0].dtype
-        return not needs_more and alike and _kernel(job.method) is not None
+        return not needs_more and alike
 
     def check(self) -> list[Any]:
         job, errors = self.job, []

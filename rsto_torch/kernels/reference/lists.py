@@ -1,4 +1,4 @@
-"""Operations on lists of tensors. torch's own have private names, so each has a slower stand-in."""
+"""Operations on lists of tensors."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,30 +12,22 @@ from rsto_torch.kernels.jobs import LARGEST_SQUARES
 
 def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> Any:
     """Copy each tensor into its target."""
-    if hasattr(torch, "_foreach_copy_"):
-        return torch._foreach_copy_(list(targets), list(sources))
-    return list(map(Tensor.copy_, targets, sources))
+    return torch._foreach_copy_(list(targets), list(sources))
 
 
 def scale_each(tensors: list[Tensor], factor: float) -> Any:
     """Multiply each tensor in place."""
-    if hasattr(torch, "_foreach_mul_"):
-        return torch._foreach_mul_(tensors, factor)
-    return [tensor.mul_(factor) for tensor in tensors]
+    return torch._foreach_mul_(tensors, factor)
 
 
 def add_each(tensors: list[Tensor], value: Tensor) -> Any:
     """Add one value to each tensor in place."""
-    if hasattr(torch, "_foreach_add_"):
-        return torch._foreach_add_(tensors, value, alpha=1)
-    return [tensor.add_(value) for tensor in tensors]
+    return torch._foreach_add_(tensors, value, alpha=1)
 
 
 def norm_each(tensors: list[Tensor]) -> Any:
     """The Euclidean norm of each tensor."""
-    if hasattr(torch, "_foreach_norm"):
-        return torch._foreach_norm(tensors)
-    return list(map(torch.linalg.vector_norm, tensors))
+    return torch._foreach_norm(tensors)
 
 
 def size_error(tensors: list[Tensor], on_host: bool) -> Any:

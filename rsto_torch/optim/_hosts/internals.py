@@ -1,6 +1,5 @@
-"""torch's private names. Each has a slower stand-in, so that none is needed to import or step."""
+"""torch's private names."""
 
-import contextlib
 import functools
 import sys
 from collections.abc import Callable
@@ -9,40 +8,30 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from rsto_torch._drift import after_step, before_step
 
 #: Otherwise torch looks for an override on every use of a Parameter subclass, which for many small
 #: matrices costs more than their arithmetic. No closure may run inside it.
-no_overrides = getattr(torch._C, "DisableTorchFunctionSubclass", contextlib.nullcontext)
+no_overrides = torch._C.DisableTorchFunctionSubclass
 #: Makes real tensors even where fake ones are being made.
-no_dispatch = getattr(torch._C, "_DisableTorchDispatch", contextlib.nullcontext)
-set_grad_mode: Any = getattr(torch._C, "_set_grad_enabled", torch.set_grad_enabled)
+no_dispatch = torch._C._DisableTorchDispatch
+set_grad_mode: Any = torch._C._set_grad_enabled
 #: Tells autograd that these tensors have been written to.
-count_writes: Any = getattr(torch._C, "_increment_version", torch.autograd.graph.increment_version)
+count_writes: Any = torch._C._increment_version
 #: How often a tensor has been written to, other than through ``.data``.
 version = attrgetter("_version")
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
     """The same containers, with the function's value in the place of each tensor."""
-    if known := getattr(sys.modules.get("torch.utils._pytree"), "tree_map_only", None):
-        return known(Tensor, function, tree)  # it also knows other libraries' containers
-    if isinstance(tree, dict):
-        return {key: map_tensors(function, value) for key, value in tree.items()}
-    if type(tree) in (list, tuple):
-        return type(tree)(map_tensors(function, item) for item in tree)
-    return function(tree) if isinstance(tree, Tensor) else tree
+    return tree_map_only(Tensor, function, tree)
 
 
 def tensors_in(tree: Any) -> list[Tensor]:
     """The tensors in nested containers."""
-    found: list[Any] = []
-    if known := getattr(sys.modules.get("torch.utils._pytree"), "tree_leaves", None):
-        found = known(tree)
-    else:
-        map_tensors(found.append, tree)
-    return [leaf for leaf in found if isinstance(leaf, Tensor)]
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
 def own_buffers(module: torch.nn.Module) -> dict[str, Tensor | None]:
@@ -79,19 +68,16 @@ def hooked(step: Callable[..., Any]) -> Any:
     Its label for the profiler costs half as much as a small step, whether or not one is running.
     """
     module, profiler = vars(sys.modules[torch.optim.Optimizer.__module__]), torch.autograd.profiler
-    before, after = (module.get(f"_global_optimizer_{when}_hooks") for when in ("pre", "post"))
-    wrap = getattr(torch.optim.Optimizer, "profile_hook_step", None)
-    if wrap is None or before is None or after is None:
-        return step  # torch wraps it itself
-    wrapped = wrap(step)
+    before, after = (module[f"_global_optimizer_{when}_hooks"] for when in ("pre", "post"))
+    wrapped = torch.optim.Optimizer.profile_hook_step(step)
 
     @functools.wraps(step)
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
         needed = (
             torch.compiler.is_compiling()
-            or getattr(profiler, "_is_profiler_enabled", True)
-            or getattr(self, "_optimizer_step_pre_hooks", True)
-            or getattr(self, "_optimizer_step_post_hooks", True)
+            or profiler._is_profiler_enabled
+            or self._optimizer_step_pre_hooks
+            or self._optimizer_step_post_hooks
             or len(before) > (before_step in before.values())  # which ignore our optimizers
             or len(after) > (after_step in after.values())
         )

@@ -160,8 +160,8 @@ class NetworkOptimizer(RiemannianOptimizer):
         if owner and self.state:  # it has loaded the entries, and not the count of steps
             counts = (int(entries.get("step", 0)) for entries in self.state.values())
             run.attempts = self._progress["steps"] = max(counts)
-            return run.settle_by_groups(network, self.param_groups)
-        run.settle(network, self.param_groups)
+            return run.settle_by_groups(request, network, self.param_groups)
+        run.settle(request, network, self.param_groups)
         if run.finetune and request.looks and any(run.sources):
             self._plan.warn("trained", _TRAINED.format(type(self).__name__))
 

@@ -46,10 +46,8 @@ class Run:
     attempts: int = 0
     spares: bool = False
 
-    def settle(self, network: Network, groups: list[Group]) -> None:
+    def settle(self, request: Request, network: Network, groups: list[Group]) -> None:
         """Choose again, since weights may have been loaded or replaced after the constructor."""
-        request = self.request
-        assert request is not None
         finetune = request.finetunes(network)
         old, new = self.chosen, request.numbers(network, finetune)
         for group, course, name in zip(groups, self.schedule.courses, self.sources, strict=False):
@@ -60,10 +58,8 @@ class Run:
         self.roles = choices.roles(network, finetune, request.spares)
         self.request, self.finetune = None, finetune
 
-    def settle_by_groups(self, network: Network, groups: list[Group]) -> None:
+    def settle_by_groups(self, request: Request, network: Network, groups: list[Group]) -> None:
         """Go on from groups that were loaded alone, as by ``ZeroRedundancyOptimizer``."""
-        request = self.request
-        assert request is not None
         if request.looks and (name := self.sources[0]):
             steps = (request.numbers(network, each)[name] for each in (False, True))
             self.finetune = _peak(groups[0]) < math.prod(steps) ** 0.5

@@ -3,8 +3,6 @@
 import copy
 import gc
 import pickle
-import subprocess
-import sys
 import weakref
 from types import SimpleNamespace
 
@@ -19,37 +17,6 @@ from rsto_torch._geoopt import geoopt
 from rsto_torch.optim._engine.ranks import Ranks
 from rsto_torch.optim._replay.randomness import RandomState, accelerators
 from tests.optim.kit import ALL, Network, Run, assert_same, build
-
-
-@pytest.mark.cpu_only  # it runs in a subprocess
-def test_the_package_imports_and_steps_without_torchs_private_names():
-    """They are hidden from this package alone, since torch needs some of them itself."""
-    code = """
-import sys, types, torch, torch._dynamo
-
-def hide(module, *names):
-    def get(self, name):
-        if name in names and sys._getframe(1).f_globals["__name__"].startswith("rsto_torch"):
-            hidden.add(name)
-            raise AttributeError(name)
-        return types.ModuleType.__getattribute__(self, name)
-    module.__class__ = type("Hiding", (types.ModuleType,), {"__getattribute__": get})
-
-hidden = set()
-hide(torch, "_fused_sgd_", "_fused_adam_", "_fused_adamw_", "_foreach_copy_", "_foreach_mul_",
-     "_foreach_norm", "_disable_dynamo")
-hide(torch._C, "DisableTorchFunctionSubclass", "_DisableTorchDispatch", "_set_grad_enabled",
-     "_increment_version")
-hide(torch.utils._pytree, "tree_leaves", "tree_map_only")
-hide(sys.modules["torch.optim.optimizer"], "_global_optimizer_pre_hooks")
-from tests.optim.kit import ALL, Run, assert_same
-for name in ALL:
-    runs = [Run(name, fused=way, weight_decay=0.1).train(2) for way in (None, False)]
-    assert_same(*(run.load(run.state()).train(3).state()["model"] for run in runs), 1e-6)
-assert {"_fused_sgd_", "_foreach_copy_", "tree_map_only", "_increment_version"} < hidden
-"""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
 
 
 def test_a_model_of_geoopts_alone_is_pickled_without_this_package():

@@ -1,1 +1,0 @@
-"""The earlier name of the commands in `benchmarks.networks`."""
