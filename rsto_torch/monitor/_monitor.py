@@ -17,7 +17,7 @@ from rsto_torch.monitor._names import Names
 from rsto_torch.monitor._writer import Writer
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.stack import Stack
-from rsto_torch.optim._engine.step import Step
+from rsto_torch.optim._engine.gradients import Gradients
 from rsto_torch.optim.base import RiemannianOptimizer
 
 if TYPE_CHECKING:
@@ -105,9 +105,9 @@ class TensorBoardMonitor:
     def _step(self) -> int:
         return self._optimizer.steps + self._optimizer.skipped_steps
 
-    def _begin(self, step: Step) -> bool:
+    def _begin(self, refreshes: bool) -> bool:
         due = (self._step() + 1) % self._every == 0 or self._logged is None
-        self._due, self._skipped = due or step.refresh is not None, self._optimizer.skipped_steps
+        self._due, self._skipped = due or refreshes, self._optimizer.skipped_steps
         self._row, self._sized = Row(), set[str]()
         self._lengths: list[Tensor] = []
         self._estimates: list[Estimate] = []
@@ -123,14 +123,14 @@ class TensorBoardMonitor:
             if proposal.space.point.numel():  # or else other ranks hold all of it
                 self._add_parameters(self._row, proposal)
 
-    def _end(self, step: Step) -> None:
+    def _end(self, found: Gradients) -> None:
         optimizer = self._optimizer
         calls, self._calls = self._calls, optimizer.closure_calls
         self._bare_steps += calls == self._calls
-        moved = optimizer.skipped_steps <= self._skipped and bool(step.chunks)
+        moved = optimizer.skipped_steps <= self._skipped and bool(found.chunks)
         if self._due or not moved:
-            with torch.no_grad(), full_precision(step.plan.device_types):
-                self._log(step, moved)
+            with torch.no_grad(), full_precision(optimizer._plan.device_types):
+                self._log(found, moved)
         if moved:
             self._previous = self._estimates
         self._estimates = []
@@ -138,9 +138,9 @@ class TensorBoardMonitor:
     def _after_load(self, _: Any) -> None:
         self._previous, self._logged, self._pictured = [], None, None
 
-    def _log(self, record: Step, moved: bool) -> None:
+    def _log(self, found: Gradients, moved: bool) -> None:
         optimizer, row, step = self._optimizer, self._row if moved else Row(), self._step()
-        loss = record.loss
+        loss = found.loss
         if isinstance(loss, Tensor):
             if loss.numel() == 1 and not (loss.is_complex() or is_sharded(loss)):
                 row.add("progress/loss", loss.detach() if loss.ndim < 2 else loss.flatten())
@@ -151,8 +151,8 @@ class TensorBoardMonitor:
             row.add("gradient_evaluations/full", optimizer.full_closure_calls)
         row.add("progress/skipped_steps", optimizer.skipped_steps)
         if moved:
-            self._add_estimates(row, record.refresh is not None)
-            self._sparse = [s.stack for s in record.plan.stores if s.stack.penalty is not None]
+            self._add_estimates(row, found.refresh is not None)
+            self._sparse = [s.stack for s in optimizer._plan.stores if s.stack.penalty is not None]
         self._writer.scalars(row.read(), step)
         self._logged = step
         if self._pictured is None or step - self._pictured >= _LOGS_PER_PICTURE * self._every:

@@ -1,4 +1,4 @@
-"""torch's optimizer interface, and the few methods by which a named optimizer differs."""
+"""torch's optimizer interface."""
 
 import itertools
 import sys
@@ -12,27 +12,20 @@ from torch.optim.optimizer import ParamsT
 
 from rsto_torch._shards import points
 from rsto_torch._shards.dtensor import is_sharded, local
-from rsto_torch.manifolds._space import Geometry
+from rsto_torch.optim import _arguments
 from rsto_torch.optim._capture import LIVING
 from rsto_torch.optim._capture import checks as capture
 from rsto_torch.optim._checkpoint import files, version1, version2
-from rsto_torch.optim._chunks.base import Whole
-from rsto_torch.optim._chunks.proposal import Proposal
-from rsto_torch.optim._chunks.schema import Method, Schema
-from rsto_torch.optim._chunks.stack import Stack
-from rsto_torch.optim._engine.evaluate import evaluate
-from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._core import Core
+from rsto_torch.optim._engine.plan import Plan, Source
 from rsto_torch.optim._engine.stacking import Misfit
-from rsto_torch.optim._engine.step import Observer, Step
 from rsto_torch.optim._engine.transaction import Transaction
-from rsto_torch.optim._groups import admit, signatures
-from rsto_torch.optim._groups.checks import Group, geometry_in, manifold_in
+from rsto_torch.optim._groups import signatures
+from rsto_torch.optim._groups.checks import Group, manifold_in
 from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._hosts import dcp, internals, scaler, zero
 from rsto_torch.optim._replay.closures import Caller, Closure
-from rsto_torch.optim.estimators import Estimator
-from rsto_torch.optim.estimators.base import State
-from rsto_torch.optim.rules import Rule, rule_of
+from rsto_torch.optim._step import Step
 
 __all__ = ["RiemannianOptimizer"]
 
@@ -41,7 +34,7 @@ _numbers = itertools.count()
 _AIDS = ("_plan", "_caller", "_checked", "_built", "_owner", "_observers", "_pending", "_key")
 
 
-class RiemannianOptimizer(torch.optim.Optimizer):
+class RiemannianOptimizer(Core):
     """An `estimator` and a `rule`, run on stacked parameters. A subclass picks the two.
 
     Args:
@@ -52,16 +45,6 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             ``model``, ``foreach``, ``fused``, ``capturable`` and ``precision``.
     """
 
-    #: Turns a step's gradients into a tangent vector.
-    estimator: Estimator = Estimator()
-    #: Turns that vector into a direction, in each group that has no ``precondition``.
-    rule: Rule | None = None
-
-    _method_name = "RiemannianOptimizer"  # the name in checkpoints, which a user's subclass keeps
-    _takes_any_rule = True  # and so the options of each
-    _owner: Any  # a weak reference to the ZeroRedundancyOptimizer around this one
-    _imports: str | None = None  # the method of torch and geoopt whose state it can go on from
-
     def __init_subclass__(cls) -> None:
         own = vars(cls)
         if "estimator" in own and "_method_name" not in own:
@@ -70,28 +53,21 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             signatures.complete(own["__init__"], cls._takes_any_rule)
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **options: Any) -> None:
-        self._tuning: dict[int, State] = {}  # what lr="auto" has measured, by group
+        self._tuning = {}
         self._reset_aids()
         self._built = False
         if (owner := zero.builder()) is not None:
             self._owner = weakref.ref(owner)
-        super().__init__(params, admit.complete(self, defaults, options))
+        super().__init__(params, _arguments.complete(self, defaults, options))
         self._progress, self._built = self._new_progress(), True
-        admit.report_unconstrained(self)
+        _arguments.report_unconstrained(self)
 
     def _reset_aids(self) -> None:
         self._plan, self._caller, self._built = Plan(), Caller(self), True
-        self._checked: list[Group] = []  # a copy of each group, as it was last checked
-        self._owner = None
-        self._observers: list[Observer] = []
+        self._checked, self._owner, self._observers = [], None, []
         self._pending: Any = None  # a compiled step's first gradients, until its update
         self._key = str(next(_numbers))
         LIVING[self._key] = self
-
-    @property
-    def steps(self) -> int:
-        """The number of completed steps, since the state was last empty."""
-        return int(self._progress["steps"]) if self.state else 0
 
     @property
     def skipped_steps(self) -> int:
@@ -132,7 +108,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         super().add_param_group(dict(param_group))  # it checks the parameters, and lists names
         group = self.param_groups.pop()
         listed: Group = {key: group[key] for key in ("params", "param_names") if key in group}
-        admit.admit(self, param_group, listed)
+        _arguments.add_group(self, param_group, listed)
         self.param_groups.append(param_group)
         self._checked.append(dict(param_group))
 
@@ -164,15 +140,16 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             plan, step = self._current_plan(), Step(self, transaction)
             if plan.capturable or "cuda" in plan.device_types:
                 capture.check_stream(self)
-            step.update(evaluate(step, closure, full_closure))
+            step.evaluate(closure, full_closure)
+            step.update()
         for observer in self._observers:
-            observer._end(step)
-        return step.loss
+            observer._end(step.found)
+        return step.found.loss
 
     def _current_plan(self) -> Plan:
-        """The plan, built again if the groups, the parameters or the state call for it."""
         try:
-            if not self._plan.is_current(self, admit.check_edits(self)):
+            edited = _arguments.check_edits(self)
+            if not self._plan.is_current(self.param_groups, self.state, self.rule, edited):
                 self._replan(self._plan)
         except BaseException:
             self._plan.expire()
@@ -181,11 +158,22 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _replan(self, plan: Plan) -> None:
         earlier = {id(p): store.stack.group for store in plan.stores for p in store.stack.params}
+        source = Source(
+            self.param_groups,
+            self.state,
+            model=self.defaults.get("model"),
+            owner=self._owner and self._owner(),
+            name=type(self).__name__,
+            paired=self.estimator.paired,
+            rule=self.rule,
+            geometry_of=self._geometry,
+            method_of=self._method,
+        )
         try:
-            plan.build(self)
+            plan.build(source)
         except Misfit:
             version2.upgrade_state(self, every=False)
-            plan.build(self)
+            plan.build(source)
         # What was learnt of a group follows its parameters, and goes when their state does.
         begun = [store.stack for store in plan.stores if "step" in store.columns]
         origins = {s.group: earlier.get(id(s.params[0]), s.group) for s in reversed(begun)}
@@ -249,75 +237,6 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         if version == 2:
             version2.upgrade_state(self, every=True)
-
-    # What a named optimizer may override.
-
-    def _begin(self) -> None:
-        """Prepare a step, before its plan is looked at."""
-
-    def _rates(self, step: Step) -> list[Any] | None:
-        """What takes the place of each group's ``lr`` in this step, if anything does."""
-        return None
-
-    def _traced(self) -> tuple[list[Any], list[float]]:
-        """The tensors and the numbers on which `_rates` depends, for a compiled step."""
-        return [], []
-
-    def _saved_recipe(self) -> dict[str, Any]:
-        """Further entries of a ``state_dict``."""
-        return {}
-
-    def _restore_recipe(self, saved: dict[str, Any], groups: list[Group]) -> Callable[[], None]:
-        """Read those, and adjust the groups that are to be loaded. Returns what installs them."""
-        return lambda: None
-
-    def _geometry(self, group: Group, parameter: Tensor) -> Geometry:
-        """That in which a parameter is stepped, with its role."""
-        return geometry_in(group, parameter)
-
-    def _method(self, geometry: Geometry, group: Group) -> Method:
-        """The equations for the parameters of this geometry in this group."""
-        chosen = group.get("precondition")
-        rule = self.rule if chosen is None and self.rule else rule_of(chosen)
-        return Method(self.estimator, rule)
-
-    def _step_size(self, geometry: Geometry, count: Any, group: Group) -> Any:
-        """Their step, after ``count`` steps."""
-        lr = group["lr"]
-        return lr.reshape(()) if group["capturable"] and isinstance(lr, Tensor) else float(lr)
-
-    def _chunks(self) -> list[Any]:
-        """What a one-gradient step may move."""
-        return list(map(Whole, self._plan.stores))
-
-    def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
-        """The closure to refresh with, if this step is a refresh."""
-        if full_closure is not None:
-            raise ValueError(f"{type(self).__name__} has no use for a full_closure. Leave it out.")
-        return None
-
-    def _new_progress(self) -> dict[str, Any]:
-        """Those entries of ``_progress`` that steps change, as they are before the first."""
-        return {"steps": 0, "skipped_steps": 0}
-
-    def _advance(self, proposals: list[Proposal], refreshed: bool) -> dict[str, Any]:
-        """The changes that a good step makes to ``_progress``, apart from counting itself."""
-        return {"attempts": self._clock + 1} if "attempts" in self._progress else {}
-
-    def _foresee(self, stack: Stack, group: Group, entries: Schema) -> Schema:
-        """All that a parameter's state can come to hold, given what its method's steps write."""
-        return entries
-
-    def _check_group(self, group: Group) -> None:
-        """Refuse options that are valid, but not for this optimizer."""
-
-    def _cannot_fuse(self, message: str) -> None:
-        raise ValueError(f"{message} Leave fused at None, which uses kernels where they apply.")
-
-    @property
-    def _clock(self) -> int:
-        """The steps by which refreshes are timed. Capturable ones count even if dropped."""
-        return self._progress.get("attempts", self._progress["steps"])
 
     @property
     def _step_supports_amp_scaling(self) -> bool:

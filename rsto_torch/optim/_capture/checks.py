@@ -1,20 +1,18 @@
 """Refuse what a captured step would get wrong, and keep its counts on the device."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from rsto_torch.optim._core import Core
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim.rules.soap import Soap
-
-if TYPE_CHECKING:
-    from rsto_torch.optim.base import RiemannianOptimizer
 
 COUNTERS = ("steps", "skipped_steps")
 
 
-def check_plan(optimizer: "RiemannianOptimizer") -> None:
+def check_plan(optimizer: Core) -> None:
     """Refuse what needs the host to know a step's outcome, and report what waits for the device."""
     plan, progress = optimizer._plan, optimizer._progress
     stacks = [store.stack for store in plan.stores]
@@ -51,7 +49,7 @@ def _waiting(plan: Plan) -> str | None:
     return None
 
 
-def check_stream(optimizer: "RiemannianOptimizer") -> None:
+def check_stream(optimizer: Core) -> None:
     """While a CUDA graph is being recorded, refuse a step that its replays would get wrong."""
     try:
         if not torch.cuda.is_current_stream_capturing():

@@ -17,10 +17,9 @@ from rsto_torch.optim._capture import LIVING
 from rsto_torch.optim._capture.checks import COUNTERS
 from rsto_torch.optim._capture.products import ExactProducts
 from rsto_torch.optim._chunks.base import Whole
-from rsto_torch.optim._engine.evaluate import evaluate
-from rsto_torch.optim._engine.step import Step
 from rsto_torch.optim._engine.transaction import Transaction
 from rsto_torch.optim._replay.closures import Closure
+from rsto_torch.optim._step import Step
 
 #: Whether a step refreshes, and for each chunk which parameters had no gradient in the first call.
 Pattern = tuple[Any, ...]
@@ -73,8 +72,9 @@ def _evaluate(optimizer: Any, closure: Closure | None, full_closure: Closure | N
     """Also returns what a first call has found, as tensors and the constants that place them."""
     with Transaction() as transaction:
         optimizer._current_plan()
-        evaluate(begun := Step(optimizer, transaction), closure, full_closure)
+        (step := Step(optimizer, transaction)).evaluate(closure, full_closure)
         transaction.undo.clear()
+    begun = step.found
     found = [(c.gradients[1 + (begun.refresh is not None)], c.missing) for c in begun.chunks]
     earlier = [gradient for gradient, _ in found if gradient is not None]
     if isinstance(begun.full_loss, Tensor | float):
@@ -146,18 +146,18 @@ def _run(optimizer: Any, given: list[Any] | None, earlier: list[Tensor], pattern
     """The update, on stand-ins for the `_inputs`; or without them, dropped and not counted."""
     with Transaction() as transaction, ExactProducts() if given else contextlib.nullcontext():
         step = Step(optimizer, transaction)
-        step.traced, step.judge.on_nonfinite = True, "skip"
+        found, step.stand_ins, step.judge.on_nonfinite = step.found, {}, "skip"
         if given is None:
             step.judge.looks, step.judge.errors = True, [(math.nan, None)]
             step.progress = copy.deepcopy(step.progress)
         else:
             _stand_in(step, dict(zip(map(id, _inputs(optimizer)), given, strict=True)))
         (refreshed, *masks), tensors = pattern or (False,), iter(earlier)
-        step.refresh, step.chunks = refreshed or None, list(map(Whole, step.plan.stores))
-        for chunk, mask in zip(step.chunks, masks, strict=False):
+        found.refresh, found.chunks = refreshed or None, list(map(Whole, step.plan.stores))
+        for chunk, mask in zip(found.chunks, masks, strict=False):
             if mask is not None:
                 chunk.note_gradient(1 + refreshed, next(tensors), frozenset(mask))
-        step.full_loss = next(tensors, None)
+        found.full_loss = next(tensors, None)
         return torch.as_tensor(step.update())
 
 

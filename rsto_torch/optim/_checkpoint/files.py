@@ -2,19 +2,17 @@
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from rsto_torch.optim._checkpoint import format, imports, layouts, portable, version1, version2
 from rsto_torch.optim._checkpoint.format import FORMAT_VERSION, Saved
+from rsto_torch.optim._core import Core
 from rsto_torch.optim._hosts import dcp
 
-if TYPE_CHECKING:
-    from rsto_torch.optim.base import RiemannianOptimizer
 
-
-def save(optimizer: "RiemannianOptimizer", torchs: Callable[[], Saved]) -> Saved:
+def save(optimizer: Core, torchs: Callable[[], Saved]) -> Saved:
     """Our ``state_dict``, given torch's method."""
     members = {id(p) for group in optimizer.param_groups for p in group["params"]}
     strays = [p for p in optimizer.state if isinstance(p, Tensor) and id(p) not in members]
@@ -31,7 +29,7 @@ def _saved(optimizer: Any, state_dict: Saved) -> Saved:
     return saved if optimizer._owner or not dcp.is_calling() else portable.packed(optimizer, saved)
 
 
-def load(optimizer: "RiemannianOptimizer", saved: Saved, torchs: Callable[[Saved], None]) -> None:
+def load(optimizer: Core, saved: Saved, torchs: Callable[[Saved], None]) -> None:
     """Load a state, given torch's method. That gets an empty one, as it would round the master
     copies, and replace the dicts that the caller holds."""
     own: dict[str, Any] = {"state": optimizer.state, "param_groups": optimizer.param_groups}
@@ -78,7 +76,7 @@ def load(optimizer: "RiemannianOptimizer", saved: Saved, torchs: Callable[[Saved
         after.remove()
 
 
-def _restored(optimizer: "RiemannianOptimizer", saved: Saved, undo: list[Any]) -> tuple[Any, ...]:
+def _restored(optimizer: Core, saved: Saved, undo: list[Any]) -> tuple[Any, ...]:
     """Check a state of any version or library, and copy it. ``undo`` gets all that has changed."""
     name, groups = optimizer._method_name, optimizer.param_groups
     saved = portable.unpacked(saved, groups)

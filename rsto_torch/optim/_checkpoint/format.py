@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,16 +12,14 @@ from rsto_torch.manifolds._adapter import GeooptSpace
 from rsto_torch.manifolds._block_space import BlockSpace
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry, Space
+from rsto_torch.optim._arguments import defaults_for
 from rsto_torch.optim._chunks.form import Form
 from rsto_torch.optim._chunks.schema import Ownership, Schema, foresee, lacking, unforeseen
-from rsto_torch.optim._groups.admit import defaults_for
+from rsto_torch.optim._core import Core
 from rsto_torch.optim._groups.checks import Group, geometry_in
 from rsto_torch.optim._groups.options import plain
 from rsto_torch.optim._hosts.internals import map_tensors
 from rsto_torch.optim.rules import Rule
-
-if TYPE_CHECKING:
-    from rsto_torch.optim.base import RiemannianOptimizer
 
 FORMAT_VERSION = 3
 _ENTRIES = ("optimizer", "parameters", "param_groups", "state", "progress", "tuning")
@@ -72,7 +70,7 @@ def _factors(geometry: Geometry, shape: tuple[int, ...]) -> str:
     return "" if space is Space else "of {} × {} matrices".format(*geometry.layout(shape)[1:3])
 
 
-def saved(optimizer: "RiemannianOptimizer", state_dict: Saved) -> Saved:
+def saved(optimizer: Core, state_dict: Saved) -> Saved:
     """torch's ``state_dict`` with our header and no objects, and apart from the live state."""
     progress, tuning = optimizer._progress, optimizer._tuning
     if not optimizer.state and progress["steps"]:  # it has been cleared
@@ -171,7 +169,7 @@ def _beside(value: Any, own: Any) -> Any:
     return value
 
 
-def restored_groups(optimizer: "RiemannianOptimizer", saved: Saved) -> list[Group]:
+def restored_groups(optimizer: Core, saved: Saved) -> list[Group]:
     """The saved options, with this optimizer's parameters, objects and switches."""
     return [
         {
@@ -189,7 +187,7 @@ def restored_groups(optimizer: "RiemannianOptimizer", saved: Saved) -> list[Grou
 
 
 def restored_state(
-    optimizer: "RiemannianOptimizer",
+    optimizer: Core,
     saved: Saved,
     groups: list[Group],
     upgrade: Callable[..., Tensor] | None,

@@ -6,7 +6,7 @@ zeros until a step has made it. The entries have the shapes of format version 2.
 """
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,17 +18,15 @@ from rsto_torch.optim._checkpoint.version2 import downgraded
 from rsto_torch.optim._chunks.form import Form
 from rsto_torch.optim._chunks.schema import Ownership, Schema, foresee
 from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._core import Core
 from rsto_torch.optim._groups.checks import Group, geometry_in
-
-if TYPE_CHECKING:
-    from rsto_torch.optim.base import RiemannianOptimizer
 
 HEADER = "rsto_torch"
 # torch finds the device of a full state from a tensor that has a dimension, so one must exist.
 _FILLER = "unused"
 
 
-def packed(optimizer: "RiemannianOptimizer", saved: Saved) -> Saved:
+def packed(optimizer: Core, saved: Saved) -> Saved:
     """A state in that form."""
     state, options = dict(saved["state"]), []
     made: list[Any] = []  # each parameter's count, the shapes of our entries, and the names of all

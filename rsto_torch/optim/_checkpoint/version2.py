@@ -4,7 +4,6 @@
 """
 
 import contextlib
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -15,10 +14,8 @@ from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.form import Form
 from rsto_torch.optim._chunks.schema import Ownership
+from rsto_torch.optim._core import Core
 from rsto_torch.optim._groups.checks import geometry_in
-
-if TYPE_CHECKING:
-    from rsto_torch.optim.base import RiemannianOptimizer
 
 
 def _slices(key: str, form: Form, geometry: Geometry) -> FixedNormSpace | None:
@@ -51,7 +48,7 @@ def downgraded(key: str, tensor: Tensor, form: Form, geometry: Geometry) -> Tens
     return (stacked if sphere is None else sphere.to_slices(stacked)).contiguous()
 
 
-def upgrade_state(optimizer: "RiemannianOptimizer", every: bool) -> None:
+def upgrade_state(optimizer: Core, every: bool) -> None:
     """Reshape ``every`` entry of a pickle; or those that do not fit, if that makes them fit.
 
     ``ZeroRedundancyOptimizer``, for one, puts a checkpoint's entries straight into the state.

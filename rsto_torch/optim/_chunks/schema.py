@@ -49,7 +49,7 @@ class Ownership:
     """
 
     def __init__(self, method: Method, group: Group, learnt: Collection[str]) -> None:
-        estimator, rule = self._method = method
+        estimator, rule = self.method = method
         self._learnt, self._keys = learnt, {"master", *rule.entries, *rule.carried, *rule.watched}
         self._keys.update(SIZE_KEYS)
         if group.get("prox") is not None:
@@ -58,7 +58,7 @@ class Ownership:
             self._keys.add(estimator.anchor)
 
     def _declares(self, key: str) -> bool:
-        return key in self._keys or self._method.estimator.owns(key)
+        return key in self._keys or self.method.estimator.owns(key)
 
     def __call__(self, key: str) -> bool:
         return key != "step" and (key in self._learnt or self._declares(key))
@@ -70,7 +70,7 @@ class Ownership:
 
     def misfit(self, entries: Mapping[Any, Any], form: Form) -> str | None:
         """The first of those whose shape cannot be right for a parameter of this form."""
-        (estimator, rule), side = self._method, min(form.layout[1:3])
+        (estimator, rule), side = self.method, min(form.layout[1:3])
         squares = form.layout.batch, side, side
         vectors = (*estimator.carried, *rule.carried, "reference", "master")
         for key, tensor in self.tensors(entries).items():
@@ -79,7 +79,7 @@ class Ownership:
             elif key == "multiplier" and side > 1 and tensor.shape[-3:] == squares:
                 fits = True
             else:  # what needs whole matrices may keep anything of them
-                bound = self._method.takes_parts and self._declares(key)
+                bound = self.method.takes_parts and self._declares(key)
                 fits = form.indexes_alike(tensor) or not bound
             if not fits:
                 return key

@@ -6,7 +6,7 @@ then writes, which a small model and any other move take.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import torch
 
@@ -20,11 +20,9 @@ from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.rows import Rows
 from rsto_torch.optim._chunks.schema import Method, foresee
 from rsto_torch.optim._engine import writes
-from rsto_torch.optim._engine.propose import propose
-from rsto_torch.optim._groups.checks import Group
-
-if TYPE_CHECKING:
-    from rsto_torch.optim._engine.step import Step
+from rsto_torch.optim._engine.output import Output
+from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._engine.propose import Proposer
 
 
 class Bounded(Protocol):
@@ -33,22 +31,22 @@ class Bounded(Protocol):
     chunks: list[Whole]
     pieces: Sequence[Chunk]  # those in which the general step takes it
 
-    def check(self, step: "Step") -> list[Any]:
+    def check(self) -> list[Any]:
         """Errors that are all below 1 if it is safe, from one pass that writes nothing."""
 
-    def reserve(self, step: "Step") -> None:
+    def reserve(self) -> None:
         """Allocate the state that it is going to create."""
 
-    def write(self, step: "Step", good: Any) -> None:
+    def write(self, good: Any) -> None:
         """Take it."""
 
 
-def is_bounded(step: "Step", chunk: Chunk, method: Method, group: Group) -> bool:
+def is_bounded(chunk: Chunk, method: Method, plan: Plan) -> bool:
     """Whether the general step of this chunk cannot fail."""
-    stack, lr = chunk.stack, group["lr"]
-    if stack.penalty is not None or id(stack.params[0]) in step.plan.ties.tied:
+    stack, group = chunk.stack, plan.groups[chunk.stack.group]
+    if stack.penalty is not None or id(stack.params[0]) in plan.ties.tied:
         return False
-    if max(0 if step.plan.capturable else lr, group["weight_decay"]) > LARGEST_OPTION:
+    if max(0 if plan.capturable else group["lr"], group["weight_decay"]) > LARGEST_OPTION:
         return False
     has_room = stack.form.storage_dtype is not torch.float16 and stack.flat
     safe = has_room or stack.geometry.space.fixes_norm
@@ -58,7 +56,8 @@ def is_bounded(step: "Step", chunk: Chunk, method: Method, group: Group) -> bool
 class Streamed:
     """The general step of a chunk, in pieces if it is large and its rows move apart."""
 
-    def __init__(self, step: "Step", chunk: Whole, method: Method) -> None:
+    def __init__(self, chunk: Whole, method: Method, proposer: Proposer, output: Output) -> None:
+        self._proposer, self._plan, self._output = proposer, proposer.plan, output
         stack, form = chunk.stack, chunk.form
         self.chunks, self._method = [chunk], method
         self.pieces: Sequence[Chunk] = [chunk]
@@ -66,17 +65,17 @@ class Streamed:
         is_matrix = issubclass(stack.geometry.space, MatrixSpace)
         batched = is_matrix and 1 < form.shape[0] <= form.layout.batch
         apart = method.needs("entries") if stack.flat else batched and method.takes_parts
-        if self.size > step.plan.chunk_bytes and apart and len(stack.params) == 1:
+        if self.size > self._plan.chunk_bytes and apart and len(stack.params) == 1:
             (gradient,), count = stack.grads(), form.shape[0]
             if gradient.layout is torch.strided:
-                rows = max(1, step.plan.chunk_bytes * count // self.size)
+                rows = max(1, self._plan.chunk_bytes * count // self.size)
                 parts = enumerate(gradient.split(rows))
                 self.pieces = [Rows(chunk.store, index * rows, part) for index, part in parts]
                 self.largest = self.size * rows // count
 
-    def check(self, step: "Step") -> list[Any]:
-        stack, capturable = self.chunks[0].stack, step.plan.capturable
-        errors = [step.plan.groups[stack.group]["lr"] / LARGEST_OPTION] if capturable else []
+    def check(self) -> list[Any]:
+        stack, capturable = self.chunks[0].stack, self._plan.capturable
+        errors = [self._plan.groups[stack.group]["lr"] / LARGEST_OPTION] if capturable else []
         for piece in self.pieces:
             point, state, _, (gradient, *_) = piece.read()
             tensors: Any = [point, gradient, *state.values()]
@@ -91,27 +90,27 @@ class Streamed:
                     errors += [least / found.min(), found.max() / most]
         return errors
 
-    def reserve(self, step: "Step") -> None:
+    def reserve(self) -> None:
         stack, store = self.chunks[0].stack, self.chunks[0].store
         if "step" not in store.columns:
-            group = step.plan.groups[stack.group]
+            group = self._plan.groups[stack.group]
             entries = foresee(stack.form, stack.geometry, stack.device, group, self._method)
             for key, entry in entries.items():
                 store.allocate(key, entry)
 
-    def write(self, step: "Step", good: Any) -> None:
+    def write(self, good: Any) -> None:
         for piece in self.pieces:
-            self._write(step, piece, good)
+            self._write(piece, good)
         if self.pieces != self.chunks:
             moved = good if good is True else good.to(piece.stack.device)
-            step.write(piece.store.close(moved))
+            self._output.write(piece.store.close(moved))
 
-    def _write(self, step: "Step", piece: Chunk, good: Any) -> None:
+    def _write(self, piece: Chunk, good: Any) -> None:
         # Where the host need not wait to see the retraction's error, the quick route is tried.
         looks = piece.stack.backend is not None and not piece.stack.flat
-        proposal = propose(step, piece, Route.SAFE if looks else Route.NO_READ)
+        proposal = self._proposer.propose(piece, Route.SAFE if looks else Route.NO_READ)
         if not looks and (space := proposal.space).orthonormal:
             # Only a singular matrix, written through ``.data`` and not moved at all, needs this.
             finite = proposal.point.sum((1, 2), keepdim=True).abs() < math.inf
             proposal.point = torch.where(finite, proposal.point, space.point)
-        step.write(writes.of_proposal(step, proposal, good), [proposal])
+        self._output.write(writes.of_proposal(proposal, good, self._plan.learnt), [proposal])

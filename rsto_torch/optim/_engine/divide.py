@@ -1,6 +1,7 @@
 """Choose for each chunk whether its proposal is held until the verdict, or its move is bounded."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -10,33 +11,39 @@ from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.redistributed import to_step
 from rsto_torch.optim._chunks.spans import spans_of
-from rsto_torch.optim._engine import kernel_moves
+from rsto_torch.optim._chunks.stack import Write
 from rsto_torch.optim._engine.bounded import Bounded, Streamed, is_bounded
 from rsto_torch.optim._engine.judge import bad_input, largest
-from rsto_torch.optim._engine.propose import too_large
+from rsto_torch.optim._engine.kernel_moves import KernelMove
+from rsto_torch.optim._engine.output import Output
+from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._engine.propose import Proposer
 from rsto_torch.optim._engine.reproject import constrained_shards, reproject
-
-if TYPE_CHECKING:
-    from rsto_torch.optim._engine.step import Step
+from rsto_torch.optim._engine.settings import Settings
+from rsto_torch.optim._engine.stages import too_large
 
 Division = tuple[list[Chunk], list[Bounded]]
 _COPIES = 9  # about as many of a piece as its general step holds
 
 
-def divide(step: "Step") -> Division:
+def divide(
+    chunks: Sequence[Chunk],
+    moves: Sequence[KernelMove],
+    settings: Settings,
+    proposer: Proposer,
+    output: Output,
+) -> Division:
     """The held chunks, each in the form in which it is stepped, and the bounded moves."""
-    plan, held, streamed = step.plan, [], []
-    moves = step.kernel_moves = kernel_moves.claim(step)
+    plan, held, streamed = proposer.plan, [], []
     claimed = {chunk for move in moves for chunk in move.chunks}
-    for chunk in (chunk for chunk in step.chunks if chunk not in claimed):
+    for chunk in (chunk for chunk in chunks if chunk not in claimed):
         stack = chunk.stack
         if (stack.shortcut == "spans" or plan.chunk_bytes) and type(chunk) is Whole:
-            group = plan.groups[stack.group]
-            method = step.optimizer._method(stack.geometry, group)
+            method = settings.method(stack)
             if stack.shortcut == "spans" and (spans := spans_of(chunk.store, method)):
                 chunk = spans
-            elif plan.chunk_bytes and is_bounded(step, chunk, method, group):
-                streamed.append(Streamed(step, chunk, method))
+            elif plan.chunk_bytes and is_bounded(chunk, method, plan):
+                streamed.append(Streamed(chunk, method, proposer, output))
                 continue
         held.append(to_step(chunk))
     if streamed:
@@ -49,18 +56,18 @@ def divide(step: "Step") -> Division:
     return held, bounded
 
 
-def reconsider(step: "Step", held: list[Chunk], bounded: list[Bounded], failed: Any) -> Division:
+def reconsider(
+    held: list[Chunk], bounded: list[Bounded], failed: Any, plan: Plan, undo: list[Write]
+) -> Division:
     """After a bad verdict, reproject what is off its manifold, and hold what is in doubt."""
-    doubtful = [move for move in bounded if not largest(move.check(step)) < 1]
+    doubtful = [move for move in bounded if not largest(move.check()) < 1]
     params = [p for move in doubtful for chunk in move.chunks for p in chunk.stack.params]
-    reproject(step, _suspects(failed) + params, constrained_shards(step))
-    step.judge.errors.clear()
+    reproject(plan, undo, _suspects(failed) + params, constrained_shards(plan))
     failed.clear()
     for move in doubtful:
         # What is not finite fails its check again, at no cost in memory.
-        if not (largest(move.check(step)) < 1 or any(map(bad_input, move.chunks))):
+        if not (largest(move.check()) < 1 or any(map(bad_input, move.chunks))):
             held, bounded = [*held, *move.chunks], [other for other in bounded if other is not move]
-    step.kernel_moves = [move for move in step.kernel_moves if move in bounded]
     return held, bounded
 
 

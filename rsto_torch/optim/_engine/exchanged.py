@@ -1,7 +1,6 @@
 """Step by a kernel the whole matrices that ranks have exchanged. It works on copies of them."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -11,23 +10,22 @@ from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.redistributed import Redistributed
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._engine.jobs import Terms, fits, terms_of
+from rsto_torch.optim._engine.judge import Judge
+from rsto_torch.optim._engine.settings import Settings
 
-if TYPE_CHECKING:
-    from rsto_torch.optim._engine.step import Step
 
-
-def terms_for(step: "Step", chunk: Chunk, method: Method) -> Terms | None:
-    """None for what the general step takes: a first step, a second attempt, or no matrix."""
-    if not (isinstance(chunk, Redistributed) and chunk.stack.parts and chunk.held) or step.retries:
+def terms_for(chunk: Chunk, method: Method, settings: Settings, room: int) -> Terms | None:
+    """None for what the general step takes: a first step, or no matrix."""
+    if not (isinstance(chunk, Redistributed) and chunk.stack.parts and chunk.held):
         return None
-    terms, columns = terms_of(step, chunk.store, method), chunk.store.columns
+    terms, columns = terms_of(chunk.store, method, settings, room), chunk.store.columns
     if terms is None or not all(key in columns for keys in terms.keys for key in keys):
         return None
     states = ([columns[key].tensors for key in keys] for keys in terms.keys)
     return terms if all(map(partial(fits, terms), chunk.stack.parts, states)) else None
 
 
-def move(step: "Step", proposal: Proposal) -> None:
+def move(proposal: Proposal, judge: Judge) -> None:
     """Fill in the new points and state."""
     chunk, stack, terms, old = proposal.chunk, proposal.stack, proposal.terms, proposal.old
     assert isinstance(chunk, Redistributed)
@@ -37,10 +35,10 @@ def move(step: "Step", proposal: Proposal) -> None:
     tensors = dict(weights=list(point), gradients=list(chunk.unpack(chunk.gradient).contiguous()))
     for part, keys in zip(stack.parts, terms.keys, strict=True):
         state = [list(residual), *(list(sizes[key].view(count, -1)) for key in keys[1:])]
-        job = terms.job(step, stack, part, state=state, counts=chunk.store.counts.value, **tensors)
+        job = terms.job(stack, part, state=state, counts=chunk.store.counts.value, **tensors)
         kernel = kernels.choose(job, stack.triton)
         assert kernel is not None
-        step.judge.errors += [(error, stack) for error in kernel.check()]
+        judge.errors += [(error, stack) for error in kernel.check()]
         for batch in kernel.batches():
             kernel.prepare(batch, None)(True)
     proposal.point = chunk.form.pack(point, count)

@@ -1,6 +1,6 @@
 """Say in a kernel's terms what an estimator, a rule and a group's options do, if a kernel can."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -14,6 +14,7 @@ from rsto_torch.manifolds._orthonormalize import LENGTHS, SHORT_MOVES
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import Store
+from rsto_torch.optim._engine.settings import Settings
 from rsto_torch.optim._groups.checks import Group
 from rsto_torch.optim.estimators import Estimator, Momentum, OnePassMomentum, Sample
 from rsto_torch.optim.estimators.recursive import SteadyMomentum
@@ -21,9 +22,7 @@ from rsto_torch.optim.rules import Adam, Rule
 from rsto_torch.optim.rules.adam import USUAL_MOVE, Angular
 from rsto_torch.optim.rules.orthogonal import Muon, Turning
 
-if TYPE_CHECKING:
-    from rsto_torch.optim._engine.step import Step
-
+_Found = tuple[Any, list[tuple[str, ...]]] | None  # a kernel's method, and `Terms.keys`
 _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
 
 
@@ -46,29 +45,32 @@ class Terms(NamedTuple):
 
     Attributes:
         keys: The entries of the state, for each part.
+        room: The bytes that a batch may hold.
     """
 
     method: Any
     keys: list[tuple[str, ...]]
     lr: Any
+    room: int
+    captured: bool
 
-    def job(self, step: "Step", stack: Stack, matrices: Matrices | None, **tensors: Any) -> Job:
+    def job(self, stack: Stack, matrices: Matrices | None, **tensors: Any) -> Job:
         """That of one part, on the ``weights``, ``gradients``, ``state``, ``counts`` and so on."""
-        noise, lengths = noise_of(stack.form.storage_dtype, False), LENGTHS[step.plan.capturable]
-        shared: Any = dict(lr=self.lr, room=step.plan.room, noise=noise, lengths=lengths)
+        noise, lengths = noise_of(stack.form.storage_dtype, False), LENGTHS[self.captured]
+        shared: Any = dict(lr=self.lr, room=self.room, noise=noise, lengths=lengths)
         return Job(self.method, matrices, **shared, **tensors)
 
 
-def terms_of(step: "Step", store: Store, method: Method) -> Terms | None:
+def terms_of(store: Store, method: Method, settings: Settings, room: int) -> Terms | None:
     """None if the group's present options are beyond the kernels."""
-    stack, captured = store.stack, step.plan.capturable
-    group, count = step.plan.groups[stack.group], 0 if captured else store.counts.value
+    stack, group = store.stack, settings.groups[store.stack.group]
+    count = 0 if (captured := group["capturable"]) else store.counts.value
     numbers = (*group.get("betas", ()), group["weight_decay"], group.get("correction"))
     if captured and (group.get("lr_power") or group.get("rho_power")):
         return None  # the host does not know the count
     if captured and any(isinstance(number, Tensor) for number in numbers):
         return None
-    lr = step.size(stack, count)
+    lr = settings.size(stack, count)
     known = 0 if isinstance(lr, Tensor) else lr
     if max(known, group["weight_decay"]) > LARGEST_OPTION or group.get("normalize"):
         return None
@@ -76,11 +78,13 @@ def terms_of(step: "Step", store: Store, method: Method) -> Terms | None:
         too_long = known * method.rule.longest > SHORT_MOVES[1]
         if not stack.parts or (too_long and any(part.orthonormal for part in stack.parts)):
             return None
-        return _muon(store, method, group, count, lr)
-    return _adam_or_sgd(store, method, group, lr)
+        found = _muon(store, method, group, count)
+    else:
+        found = _adam_or_sgd(store, method, group)
+    return found and Terms(*found, lr, room, captured)
 
 
-def _muon(store: Store, method: Method, group: Group, count: int, lr: Any) -> Terms | None:
+def _muon(store: Store, method: Method, group: Group, count: int) -> _Found:
     (estimator, rule), stack = method, store.stack
     if (type(rule) is Muon and group["betas"][0]) or group["correction"] > LARGEST_OPTION:
         return None
@@ -95,10 +99,10 @@ def _muon(store: Store, method: Method, group: Group, count: int, lr: Any) -> Te
         ("residual", *(key + f"_{number}" * numbered for key in SIZE_KEYS if part.learns))
         for number, part in enumerate(stack.parts)
     ]
-    return Terms(jobs.Muon(memory, *numbers, bool(group["maximize"])), keys, lr)
+    return jobs.Muon(memory, *numbers, bool(group["maximize"])), keys
 
 
-def _adam_or_sgd(store: Store, method: Method, group: Group, lr: Any) -> Terms | None:
+def _adam_or_sgd(store: Store, method: Method, group: Group) -> _Found:
     (estimator, rule), flat = method, store.stack.flat
     if type(estimator) not in (Estimator, Momentum):
         return None
@@ -110,7 +114,7 @@ def _adam_or_sgd(store: Store, method: Method, group: Group, lr: Any) -> Terms |
             float(group.get("dampening") or 0),
         )
         sgd = jobs.SGD(momentum, dampening, bool(momentum and group.get("nesterov")), first, *decay)
-        return Terms(sgd, [("momentum_buffer",) if momentum else ()], lr)
+        return sgd, [("momentum_buffer",) if momentum else ()]
     if type(rule) not in (Adam, Angular) or momentum or not group.get("bias_correction", True):
         return None
     assert isinstance(rule, Adam)
@@ -120,7 +124,7 @@ def _adam_or_sgd(store: Store, method: Method, group: Group, lr: Any) -> Terms |
         return None
     betas: Any = tuple(map(float, group["betas"]))
     adam = jobs.Adam(betas, float(group["eps"]), *decay, USUAL_MOVE * angular)
-    return Terms(adam, [_MOMENTS[: 3 if group.get("amsgrad") else 2]], lr)
+    return adam, [_MOMENTS[: 3 if group.get("amsgrad") else 2]]
 
 
 def fits(terms: Terms, matrices: Matrices, state: list[list[Tensor]]) -> bool:

@@ -1,8 +1,8 @@
 """Whether a step is good, in one read from the device, and if not, why."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,9 +14,6 @@ from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.ranks import ABORTED, failed_elsewhere
-
-if TYPE_CHECKING:
-    from rsto_torch.optim._engine.step import Step
 
 _UNMEASURABLE = (
     'lr="auto" cannot measure the curvature, because the two gradients of a batch differ however '
@@ -104,32 +101,22 @@ def bad_input(chunk: Chunk) -> tuple[Tensor, str] | None:
     return None
 
 
-def reject(step: "Step") -> bool:
-    """Skip a step that is not good, or raise and name the cause."""
-    if step.judge.on_nonfinite == "skip":
-        step.progress["skipped_steps"] += 1
-        return False
-    faults = list(map(bad_input, step.chunks))  # all, since reading a gradient may take every rank
+def failure(number: int, chunks: Sequence[Chunk], judge: Judge, plan: Plan) -> FloatingPointError:
+    """The error of a step that is not good, which names the cause."""
+    faults = list(map(bad_input, chunks))  # all, since reading a gradient may take every rank
     culprit, place = next(filter(None, faults), None), "on another rank"
-    failed = [stack for error, stack in step.judge.errors if not largest([error]) < 1]
+    failed = [stack for error, stack in judge.errors if not largest([error]) < 1]
     if culprit is None and failed:
         what = "its new point is not finite or not on its manifold; a smaller lr may help"
-        params = next(filter(None, failed), step.chunks[0].stack).params
-        causes = [(p, boundary(p, step.plan.manifolds.get(p))) for p in params if not is_sharded(p)]
+        params = next(filter(None, failed), chunks[0].stack).params
+        causes = [(p, boundary(p, plan.manifolds.get(p))) for p in params if not is_sharded(p)]
         culprit = next(((p, cause) for p, cause in causes if cause), (params[0], what))
     if culprit is not None:
-        place = f"at {step.plan.name(culprit[0])} of shape {tuple(culprit[0].shape)}: {culprit[1]}"
-    raise FloatingPointError(
-        f"Step {step.optimizer.steps + 1} failed {place}. Parameters and state are unchanged. "
+        place = f"at {plan.name(culprit[0])} of shape {tuple(culprit[0].shape)}: {culprit[1]}"
+    return FloatingPointError(
+        f"Step {number} failed {place}. Parameters and state are unchanged. "
         'Pass on_nonfinite="skip" to drop such steps.'
     )
-
-
-def abort(step: "Step", error: Exception) -> None:
-    """Release the ranks that wait for a verdict. Name a gradient whose shape is the cause."""
-    if step.judge.looks:
-        step.plan.ranks.abort()
-    explain_shapes(step.plan, error)
 
 
 def explain_shapes(plan: Plan, error: Exception) -> None:

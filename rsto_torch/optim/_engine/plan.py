@@ -3,9 +3,9 @@
 import math
 import warnings
 import weakref
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from operator import is_
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,12 +14,13 @@ from torch.nn.parameter import is_lazy
 from rsto_torch._shards import dtensor
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.manifolds._validate import has_values
+from rsto_torch.optim._chunks.schema import Method, Ownership
 from rsto_torch.optim._chunks.shards import Shards, stack_of
 from rsto_torch.optim._chunks.stack import Stack, is_trainable
 from rsto_torch.optim._chunks.state import States, Store
 from rsto_torch.optim._engine import stacking
+from rsto_torch.optim._engine.edits import Edits
 from rsto_torch.optim._engine.ranks import Ranks
-from rsto_torch.optim._engine.reproject import Edits
 from rsto_torch.optim._engine.ties import Ties
 from rsto_torch.optim._groups.checks import (
     Group,
@@ -29,9 +30,7 @@ from rsto_torch.optim._groups.checks import (
     manifold_in,
     names,
 )
-
-if TYPE_CHECKING:
-    from rsto_torch.optim.base import RiemannianOptimizer
+from rsto_torch.optim.rules import Rule
 
 #: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
 LEAST_BUDGET = 2**26
@@ -41,6 +40,20 @@ _SETTINGS = (
     *("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize"),
     *("fused", "precision"),
 )
+
+
+class Source(NamedTuple):
+    """What a plan is built from. ``owner`` is a ``ZeroRedundancyOptimizer``, or None."""
+
+    groups: list[Group]
+    states: States
+    model: torch.nn.Module | None
+    owner: Any
+    name: str
+    paired: bool
+    rule: Rule | None
+    geometry_of: Callable[[Group, Tensor], Geometry]
+    method_of: Callable[[Geometry, Group], Method]
 
 
 class Plan:
@@ -86,13 +99,12 @@ class Plan:
             warnings.warn(message, stacklevel=3)
             self.reported.add(subject)
 
-    def is_current(self, optimizer: "RiemannianOptimizer", edited: bool) -> bool:
+    def is_current(self, groups: list[Group], states: States, rule: Any, edited: bool) -> bool:
         """Whether nothing that the stacks depend on has changed. Options have, if ``edited``."""
-        groups, states = optimizer.param_groups, optimizer.state
         if self._settings is None or groups is not self.groups or len(groups) != len(self._members):
             return False
         changed = (edited or self.lazy) and self._sign() != self._settings
-        if changed or optimizer.rule is not self._rule:
+        if changed or rule is not self._rule:
             return False
         for group, members in zip(groups, self._members, strict=True):
             if len(params := group["params"]) != len(members) or not all(map(is_, params, members)):
@@ -127,26 +139,31 @@ class Plan:
         if count > 1 and len({(store.stack.kind, store.history) for store in self.stores}) < count:
             self.expire()
 
-    def build(self, optimizer: "RiemannianOptimizer") -> None:
+    def build(self, source: Source) -> None:
         """Sort the parameters."""
-        groups, states, paired = optimizer.param_groups, optimizer.state, optimizer.estimator.paired
-        self._settings, self.groups, self.model = None, groups, optimizer.defaults.get("model")
-        self._rule = optimizer.rule
+        groups, states = source.groups, source.states
+        self._settings, self.groups, self.model, self._rule = (
+            None,
+            groups,
+            source.model,
+            source.rule,
+        )
         self._former.update(id(p) for members in self._members for p in members)
         self._members = [list(group["params"]) for group in groups]
         params = [p for members in self._members for p in members]
         self.lazy = [p for p in params if is_lazy(p)]
         self.ties = Ties(list({id(p): p for p in params if _has_address(p)}.values()))
         self.capturable = any(group["capturable"] for group in groups)
-        self.ranks = Ranks(params, self.model, optimizer._owner and optimizer._owner())
-        stacks = self._stacks(optimizer)
-        self._survey(stacks, paired)
-        methods = [optimizer._method(stack.geometry, groups[stack.group]) for stack in stacks]
-        self.stores = [
-            store
-            for stack, method in zip(stacks, methods, strict=True)
-            for store in stacking.stores(self, stack, method, states, self._loaded)
-        ]
+        self.ranks = Ranks(params, self.model, source.owner)
+        stacks = self._stacks(source)
+        self._survey(stacks, source.paired)
+        run = self.capturable, self.chunk_bytes, bool(self.ranks.mesh_groups), bool(self.curvatures)
+        limits, stores = stacking.Limits(*run, self.ties.tied, self._loaded), list[Store]()
+        for stack in stacks:
+            method = source.method_of(stack.geometry, group := groups[stack.group])
+            owns = Ownership(method, group, self.learnt)
+            stores += stacking.stores(stack, group, owns, states, limits, self.name)
+        self.stores = stores
         turn = 0
         for stack in (store.stack for store in self.stores):
             if isinstance(stack, Shards):
@@ -155,7 +172,7 @@ class Plan:
         self._release(states, params)
         self._settings, self._loaded = self._sign(), False
 
-    def _stacks(self, optimizer: "RiemannianOptimizer") -> list[Stack]:
+    def _stacks(self, source: Source) -> list[Stack]:
         members: dict[Any, list[Tensor]] = {}
         geometries, apart, singles = {}, not self.ranks.mesh_groups, self.ties.tied | self.alone
         for index, group in enumerate(self.groups):
@@ -166,18 +183,18 @@ class Plan:
                     check_parameter(group, p)
                 geometry = geometries[p] = geometry_in(group, p)
                 if self.geometries.get(p, geometry) != geometry:
-                    self._restart(p, optimizer.state)
+                    self._restart(p, source.states)
                 tensor = p.shape, p.dtype, p.device, dtensor.spread_of(p), is_trainable(p)
                 alone = id(p) in singles or (apart and stacking.is_large(p))
-                kind = index, optimizer._geometry(group, p), tensor, alone and id(p)
+                kind = index, source.geometry_of(group, p), tensor, alone and id(p)
                 members.setdefault(kind, []).append(p)
         self.geometries, stacks = geometries, []
         for kind, params in members.items():
             group = self.groups[kind[0]]
-            method = optimizer._method(kind[1], group)
+            method = source.method_of(kind[1], group)
             stack = stack_of(params, kind[0], kind[1], group, method)
             if stack.trainable:
-                check_learnt(group, params[0], method.rule, type(optimizer).__name__)
+                check_learnt(group, params[0], method.rule, source.name)
             # FSDP does not average the gradients of the parameters that it leaves replicated.
             stack.kind, stack.replica_groups = kind, () if stack.sharded else self.ranks.mesh_groups
             stacks.append(stack)

@@ -1,8 +1,8 @@
 """Part like parameters by their histories and sizes, and choose the kernels that may step them."""
 
 import math
-from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,10 +20,8 @@ from rsto_torch.optim._chunks.shards import Shards
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
 from rsto_torch.optim._engine.jobs import parts_of
+from rsto_torch.optim._groups.checks import Group
 from rsto_torch.optim.rules import Rule
-
-if TYPE_CHECKING:
-    from rsto_torch.optim._engine.plan import Plan
 
 # From so many entries on, stacking a parameter with others would only cost memory. A stack holds
 # at most 64 times as many.
@@ -31,6 +29,17 @@ LARGE, _LARGE_ON_AN_ACCELERATOR = 2**16, 2**23
 # The short side from which precision="auto" may choose half precision. On an accelerator that saves
 # launches too.
 _LEAST_MIXED, _LEAST_MIXED_ON_AN_ACCELERATOR = 128, 32
+
+
+class Limits(NamedTuple):
+    """What the whole of a plan means for each of its stacks."""
+
+    capturable: bool
+    chunk_bytes: int
+    on_a_mesh: bool
+    curves: bool  # whether a manifold has parameters that are learnt
+    tied: set[int]
+    loaded: bool  # whether the state has just been
 
 
 class Misfit(ValueError):
@@ -47,22 +56,27 @@ def is_large(parameter: Tensor) -> bool:
 
 
 def stores(
-    plan: "Plan", stack: Stack, method: Method, states: States, loaded: bool
+    stack: Stack,
+    group: Group,
+    owns: Ownership,
+    states: States,
+    limits: Limits,
+    name: Callable[[Tensor], str],
 ) -> Iterator[Store]:
-    """The parts of a stack, each with its state, which may have just been ``loaded``."""
-    owns = Ownership(method, plan.groups[stack.group], plan.learnt)
+    """The parts of a stack, each with its state."""
+    method = owns.method
     members: dict[Hashable, list[int]] = {}
     if stack.whole.dtype is torch.float32:
-        choice = method.rule, plan.groups[stack.group]["precision"], stack.device
+        choice = method.rule, group["precision"], stack.device
         stack.geometry = _in_precision(stack.geometry, stack.whole.shape, *choice)
     for index, parameter in enumerate(stack.params):
         entries = states.get(parameter, NO_ENTRIES)
         tensors, step = owns.tensors(entries), entries.get("step")
-        count = step is None if plan.capturable else counts.value_of(step)
+        count = step is None if limits.capturable else counts.value_of(step)
         history = count, *((key, tensor.shape) for key, tensor in tensors.items())
         if history not in members and (key := owns.misfit(tensors, stack.whole)):
             raise Misfit(
-                f"The entry {key!r} of the state of {plan.name(parameter)} has shape "
+                f"The entry {key!r} of the state of {name(parameter)} has shape "
                 f"{tuple(tensors[key].shape)}, which does not fit the parameter's shape "
                 f"{tuple(parameter.shape)}. Resize it too, or start afresh with "
                 "del optimizer.state[parameter]."
@@ -70,14 +84,17 @@ def stores(
         if isinstance(stack, Shards):
             stack.align(entries, tensors)
         members.setdefault(history, []).append(index)
-    most, loaded = _most_in(plan, stack), loaded and not (plan.capturable or stack.sharded)
+    most, loaded = (
+        _most_in(stack, limits),
+        limits.loaded and not (limits.capturable or stack.sharded),
+    )
     parts = [same[i : i + most] for same in members.values() for i in range(0, len(same), most)]
     for number, part in enumerate(map(stack.subset, parts)):
         part.kind = (part.kind, number) if len(part.params) == most else part.kind
-        _equip(plan, part, method)
+        _equip(part, method, group, limits)
         strided = part.shortcut == "kernel" and not part.sharded
         strided = strided and not all(map(Tensor.is_contiguous, part.params))
-        yield Store(part, states, owns, plan.capturable, strided).adopt(loaded)
+        yield Store(part, states, owns, limits.capturable, strided).adopt(loaded)
 
 
 def _in_precision(
@@ -104,37 +121,37 @@ def _in_precision(
     return geometry._replace(mixed=level if mixed else Mixed.NONE)
 
 
-def _most_in(plan: "Plan", stack: Stack) -> int:
+def _most_in(stack: Stack, limits: Limits) -> int:
     first, form = stack.params[0], stack.form
     most = 64 * _large(first) // max(1, first.numel())
-    if plan.chunk_bytes:
-        most = min(most, plan.chunk_bytes // max(1, math.prod(form.shape) * form.dtype.itemsize))
-    most = 1 if plan.ranks.mesh_groups and is_large(first) else max(1, most)
+    if limits.chunk_bytes:
+        most = min(most, limits.chunk_bytes // max(1, math.prod(form.shape) * form.dtype.itemsize))
+    most = 1 if limits.on_a_mesh and is_large(first) else max(1, most)
     if stack.replica_groups or (stack.shard_groups and not getattr(stack, "entrywise", False)):
         stack.portion, most = most, len(stack.params) + 1  # so that they share collectives
     return most
 
 
-def _equip(plan: "Plan", stack: Stack, method: Method) -> None:
+def _equip(stack: Stack, method: Method, group: Group, limits: Limits) -> None:
     form, first, kind = stack.form, stack.params[0], stack.device.type
-    group, halves = plan.groups[stack.group], form.dtype is not form.storage_dtype
+    halves = form.dtype is not form.storage_dtype
     if group["fused"] is False or stack.replica_groups:
         return
     # The parameters must be the numbers at their addresses, with no subclass between.
     for data in stack.local([Tensor.detach(p) for p in stack.params]):
         if type(data) is not Tensor or data.is_inference():
             return
-    if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded or plan.capturable):
+    if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded or limits.capturable):
         stack.use(BACKENDS[kind], method.takes_parts)
-    special = method.estimator.paired or stack.penalty is not None or id(first) in plan.ties.tied
-    if special or plan.curvatures or 0 in form.shape or kind not in ("cpu", "cuda", "meta"):
+    special = method.estimator.paired or stack.penalty is not None or id(first) in limits.tied
+    if special or limits.curves or 0 in form.shape or kind not in ("cpu", "cuda", "meta"):
         return
     stack.triton = form.dtype is torch.float32 and kernels.runs_triton(stack.device)
     clips = group["max_grad_norm"] is not None
     if stack.flat:
         # A plain float16 weight may overflow, and a shard's norm needs the other ranks.
         beyond = form.storage_dtype is torch.float16 or (clips and stack.sharded)
-        able = stack.triton or not (halves or clips or plan.capturable)
+        able = stack.triton or not (halves or clips or limits.capturable)
         if able and not beyond and getattr(stack, "entrywise", True):
             stack.shortcut = "kernel"
     elif form.dtype is torch.float32 and (parts := parts_of(stack, method)):

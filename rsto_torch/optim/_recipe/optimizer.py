@@ -6,9 +6,9 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from rsto_torch.manifolds._space import Geometry
+from rsto_torch.optim import _arguments
 from rsto_torch.optim._checkpoint.format import Saved
-from rsto_torch.optim._engine.step import Step
-from rsto_torch.optim._groups import admit
+from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.checks import Group
 from rsto_torch.optim._hosts import zero
 from rsto_torch.optim._recipe import choices, groups
@@ -133,7 +133,7 @@ class NetworkOptimizer(RiemannianOptimizer):
     def _watch(self, run: Run) -> None:
         """Take in new groups, and note whose ``lr`` has been set."""
         if added := self.param_groups[len(run.schedule.courses) :]:
-            admit.check_edits(self)  # one that was appended by hand has no options yet
+            _arguments.check_edits(self)  # one that was appended by hand has no options yet
             network = Network(added, self.defaults.get("model"))
             run.roles.update(choices.roles(network, run.finetune, False))
             self._plan.expire()
@@ -165,18 +165,17 @@ class NetworkOptimizer(RiemannianOptimizer):
         if run.finetune and request.looks and any(run.sources):
             self._plan.warn("trained", _TRAINED.format(type(self).__name__))
 
-    def _rates(self, step: Step) -> list[Any] | None:
+    def _rates(self, plan: Plan, steps: Any, stand_ins: dict[int, Any] | None) -> list[Any] | None:
         if self._run is None:
             return None
-        if not step.traced and self._caller.closure_calls:  # a closure may have edited the groups
+        if stand_ins is None and self._caller.closure_calls:  # a closure may have edited the groups
             self._watch(self._run)
         if (schedule := self._run.schedule).is_idle:
             return None
-        given, steps = step.plan.groups, step.progress["steps"]
-        if step.plan.capturable and schedule.lines is not None:
-            rates = rates_on_device(step.stand_in(schedule.lines), given, steps)
+        if plan.capturable and (lines := schedule.lines) is not None:
+            rates = rates_on_device((stand_ins or {}).get(id(lines), lines), plan.groups, steps)
         else:
-            rates = schedule.rates(given, steps)
+            rates = schedule.rates(plan.groups, steps)
         pairs = zip(rates, schedule.courses, strict=True)
         return [rate if course.factor == 1 else rate * course.factor for rate, course in pairs]
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from operator import is_
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 from torch.nn.parameter import is_lazy
@@ -11,6 +10,7 @@ from torch.nn.parameter import is_lazy
 from rsto_torch._shards.dtensor import is_sharded
 from rsto_torch._slots import recover
 from rsto_torch.manifolds._validate import SLACK, fault, has_values, on_manifold
+from rsto_torch.optim._core import Core
 from rsto_torch.optim._declarations import Option
 from rsto_torch.optim._groups import checks
 from rsto_torch.optim._groups.checks import Group
@@ -18,19 +18,16 @@ from rsto_torch.optim._groups.options import KEYWORDS, WHOLE_OPTIMIZER, check
 from rsto_torch.optim._hosts import internals, lightning
 from rsto_torch.optim.rules import Rule, rule_options
 
-if TYPE_CHECKING:
-    from rsto_torch.optim.base import RiemannianOptimizer
-
 _USUAL = rule_options(None, {})
 
 
-def declared(optimizer: "RiemannianOptimizer", group: Group) -> dict[str, Option]:
+def declared(optimizer: Core, group: Group) -> dict[str, Option]:
     """The options of the estimator, and of a rule that is given as an object."""
     rules = [r for r in (optimizer.rule, group.get("precondition")) if isinstance(r, Rule)]
     return {k: v for part in (optimizer.estimator, *rules) for k, v in part.takes.items()}
 
 
-def complete(optimizer: "RiemannianOptimizer", defaults: Group, options: Group) -> Group:
+def complete(optimizer: Core, defaults: Group, options: Group) -> Group:
     """All of an optimizer's options, as keywords from which its class builds a twin."""
     takes = declared(optimizer, {**defaults, **options})
     own = {name: option.default for name, option in takes.items()}
@@ -53,7 +50,7 @@ def complete(optimizer: "RiemannianOptimizer", defaults: Group, options: Group) 
     return {key: value for key, value in defaults.items() if key not in unset}
 
 
-def defaults_for(optimizer: "RiemannianOptimizer", group: Group) -> Group:
+def defaults_for(optimizer: Core, group: Group) -> Group:
     """A group's defaults: the constructor's, and those that the group's own rule declares."""
     defaults = {
         "betas" if key == "adam_betas" else key: value
@@ -66,7 +63,7 @@ def defaults_for(optimizer: "RiemannianOptimizer", group: Group) -> Group:
     return defaults
 
 
-def admit(optimizer: "RiemannianOptimizer", given: Group, listed: Group) -> None:
+def add_group(optimizer: Core, given: Group, listed: Group) -> None:
     """Check a new group, whose parameters torch has listed, and then fill in its options."""
     defaults = defaults_for(optimizer, given)
     group = {**defaults, **given, **_read_lr(optimizer, given), **listed}
@@ -77,7 +74,7 @@ def admit(optimizer: "RiemannianOptimizer", given: Group, listed: Group) -> None
     given.update(group)
 
 
-def readmit(optimizer: "RiemannianOptimizer", group: Group, before: Group) -> None:
+def _check_edited(optimizer: Core, group: Group, before: Group) -> None:
     """Check a group that differs from the copy ``before`` in more than its ``lr``."""
     defaults = defaults_for(optimizer, group)
     _check_options(optimizer, {**defaults, **group}, defaults)
@@ -87,7 +84,7 @@ def readmit(optimizer: "RiemannianOptimizer", group: Group, before: Group) -> No
     group.update({**defaults, **group})
 
 
-def check_edits(optimizer: "RiemannianOptimizer") -> bool:
+def check_edits(optimizer: Core) -> bool:
     """Check the groups that have been edited, replaced or appended; say whether there were any."""
     groups, checked, edited = optimizer.param_groups, optimizer._checked, False
     if len(checked) != len(groups):
@@ -96,7 +93,7 @@ def check_edits(optimizer: "RiemannianOptimizer") -> bool:
         before = checked[index]
         lr = before["lr"] = group.get("lr")
         if len(group) != len(before) or not all(map(is_, group.values(), before.values())):
-            readmit(optimizer, group, before)
+            _check_edited(optimizer, group, before)
             checked[index], edited = dict(group), True
         elif not (type(lr) is float and 0 <= lr < math.inf) and not _stays_on_device(group):
             check(lr=lr)
@@ -107,7 +104,7 @@ def _stays_on_device(group: Group) -> bool:
     return group["capturable"] and isinstance(group["lr"], Tensor)
 
 
-def _read_lr(optimizer: "RiemannianOptimizer", group: Group) -> Group:
+def _read_lr(optimizer: Core, group: Group) -> Group:
     """Whether a group's own ``lr`` is automatic, a multiple of the automatic step, or fixed."""
     if "auto_lr" not in optimizer.defaults or "lr" not in group:
         return {}
@@ -131,7 +128,7 @@ def _read_lr(optimizer: "RiemannianOptimizer", group: Group) -> Group:
     return {"auto_lr": derived}
 
 
-def _check_options(optimizer: "RiemannianOptimizer", group: Group, defaults: Group) -> None:
+def _check_options(optimizer: Core, group: Group, defaults: Group) -> None:
     name, known = type(optimizer).__name__, {**optimizer.defaults, **defaults}
     checks.check_options(group, known, declared(optimizer, group), name)
     joint = group["max_grad_norm"] is not None and "max_grad_norm"
@@ -145,19 +142,19 @@ def _check_options(optimizer: "RiemannianOptimizer", group: Group, defaults: Gro
     optimizer._check_group(group)
 
 
-def _name(optimizer: "RiemannianOptimizer", group: Group, parameter: Tensor) -> str:
+def _name(optimizer: Core, group: Group, parameter: Tensor) -> str:
     groups = [*optimizer.param_groups, group]
     return checks.names(groups, optimizer.defaults.get("model"))[parameter]
 
 
-def _check_fused(optimizer: "RiemannianOptimizer", group: Group) -> None:
+def _check_fused(optimizer: Core, group: Group) -> None:
     for p in group["params"] if group["fused"] else ():
         if not is_lazy(p) and (cause := checks.why_not_fused(group, p)):
             name = _name(optimizer, group, p)
             return optimizer._cannot_fuse(f"fused=True has no kernel for {name}, since {cause}.")
 
 
-def _check_params(optimizer: "RiemannianOptimizer", group: Group) -> None:
+def _check_params(optimizer: Core, group: Group) -> None:
     params = [p for p in group["params"] if not is_lazy(p)]
     lost, geometries = recover(params), {}
     for p in params:
@@ -179,7 +176,7 @@ def _check_params(optimizer: "RiemannianOptimizer", group: Group) -> None:
     optimizer._plan.geometries.update(geometries)
 
 
-def report_unconstrained(optimizer: "RiemannianOptimizer") -> None:
+def report_unconstrained(optimizer: Core) -> None:
     """Warn if nothing suggests that the caller knows every parameter to be plain."""
     for group in optimizer.param_groups:
         meant = "manifold" in group or group.get("prox") is not None or optimizer._owner
