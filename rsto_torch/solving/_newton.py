@@ -113,10 +113,13 @@ class Newton(TrustRegion):
     def _is_on_plateau(self, probe: Lanczos, least: float) -> bool:
         """Whether something saturates, so that flatness is no evidence. It may `_scan` and leap."""
         hessian, point, plain = self._hessian, self.point, bool(self._hessian.free.any())
+        if plain and probe.stiffness > 1e16:  # no scale has fitted, or it would be about 1
+            return True
         if probe.is_coarse(_MARGIN):
             sides = self._scan(self._lowest(probe), probe.floor, least, far=plain)
             # Steps do not follow a level valley, so one that they have followed may sink for ever.
-            if plain and ("jumps" in sides or ("rises" in sides and self._drift > 0.05)):
+            valleys = [set(), {"level"}] + [{"rises"}] * (self._drift < 0.05)
+            if plain and sides not in valleys:
                 return True
         if hessian.saturates or self.point is not point or not hessian.idle.any():
             return hessian.saturates

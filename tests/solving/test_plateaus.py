@@ -29,6 +29,21 @@ def test_drawn_fits_are_never_claimed_wrongly_and_most_are_solved(kind):
     assert sum(outcome.result.converged for outcome in outcomes) >= (1 if hard else 4)
 
 
+@pytest.mark.slow
+@pytest.mark.cpu_only
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        ("tanh network", 21),  # two units merge, along a valley that sinks for ever
+        ("tanh network", 10_085),  # a unit becomes a step, so the loss is level on one side
+        ("mixture", 10_003),  # a component collapses, and no scale fits
+    ],
+)
+def test_rare_plateaus_are_not_claimed(kind, seed):
+    result, error, _ = solve_trials.attempt(kind, seed)
+    assert error <= solve_trials.RIGHT or not result.converged
+
+
 class Logistic(nn.Sequential):
     def forward(self, batch):
         return nn.BCELoss()(super().forward(batch[0])[:, 0], batch[1])
