@@ -21,7 +21,7 @@ STEPS, HELD = 200, 25
 #: The steps of fine-tuning were chosen on this model alone.
 CHOSEN_ON = "MiniLM"
 #: Where AdamW's search begins.
-_STARTS = {"MiniLM": 1e-4, "distilgpt2": 2e-4, "DINOv2": 5e-5}
+_STARTS = {"MiniLM": 1e-4, "distilgpt2": 2e-4, "DINOv2": 5e-5, "ResNet-50": 2e-4}
 
 Losses = dict[str, float]
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from benchmarks.data import mnist
 from benchmarks.networks.tasks import adapters, autoencoder, text
 
-LENGTH = 32
+LENGTH, RESNET = 32, "microsoft/resnet-50"
 Loss = Callable[[nn.Module, Any], Tensor]
 
 
@@ -25,14 +25,16 @@ class Job(NamedTuple):
     old_loss: Loss
 
 
-def _model(kind: Any, name: str, quick: bool, **tiny: int) -> Any:
+def _model(kind: Any, name: str, quick: bool, **tiny: Any) -> Any:
     import transformers
 
     torch.manual_seed(0)
     if not quick:
         return kind.from_pretrained(name).eval()
     sizes = dict(hidden_size=16, num_hidden_layers=1, num_attention_heads=2)
-    family = {autoencoder.MODEL: "bert", adapters.MODEL: "gpt2"}.get(name, "dinov2")
+    family = {autoencoder.MODEL: "bert", adapters.MODEL: "gpt2", RESNET: "resnet"}.get(
+        name, "dinov2"
+    )
     return kind.from_config(transformers.AutoConfig.for_model(family, **sizes, **tiny)).eval()
 
 
@@ -84,14 +86,14 @@ def distilgpt2(quick: bool) -> Job:
 
 
 class _Classifier(nn.Module):
-    """A new linear head on the class token."""
+    """A new linear head on the pooled features."""
 
-    def __init__(self, body: Any) -> None:
+    def __init__(self, body: Any, width: int) -> None:
         super().__init__()
-        self.body, self.head = body, nn.Linear(body.config.hidden_size, 10)
+        self.body, self.head = body, nn.Linear(width, 10)
 
     def features(self, images: Tensor) -> Tensor:
-        return self.body((images - 0.45) / 0.225).pooler_output
+        return self.body((images - 0.45) / 0.225).pooler_output.flatten(1)
 
 
 def _digit_loss(model: Any, batch: tuple[Tensor, Tensor]) -> Tensor:
@@ -104,12 +106,11 @@ def _feature_loss(model: Any, batch: tuple[Tensor, Tensor]) -> Tensor:
     return 1 - nn.functional.cosine_similarity(model.features(batch[0]), batch[1]).mean()
 
 
-def dinov2(quick: bool) -> Job:
+def _on_digits(body: Any, width: int) -> Job:
     """It learns digits. On crops of photographs, the loss is the drift of its features."""
     from sklearn.datasets import load_sample_images
-    from transformers import AutoModel
 
-    model = _Classifier(_model(AutoModel, "facebook/dinov2-small", quick)).eval()
+    model = _Classifier(body, width).eval()
     data = mnist(None)
     order = torch.randperm(len(data["x"]))
     images, labels = torch.tensor(data["x"])[order] / 255, torch.tensor(data["y"])[order]
@@ -121,4 +122,20 @@ def dinov2(quick: bool) -> Job:
     return Job(model, new, _digit_loss, old, _feature_loss)
 
 
-JOBS = {"MiniLM": minilm, "distilgpt2": distilgpt2, "DINOv2": dinov2}
+def dinov2(quick: bool) -> Job:
+    """A vision transformer, on digits."""
+    from transformers import AutoModel
+
+    body = _model(AutoModel, "facebook/dinov2-small", quick)
+    return _on_digits(body, body.config.hidden_size)
+
+
+def resnet(quick: bool) -> Job:
+    """A convolutional network, on digits. Its batch norms keep their statistics."""
+    from transformers import AutoModel
+
+    body = _model(AutoModel, RESNET, quick, embedding_size=4, hidden_sizes=[16], depths=[1])
+    return _on_digits(body, body.config.hidden_sizes[-1])
+
+
+JOBS = {"MiniLM": minilm, "distilgpt2": distilgpt2, "DINOv2": dinov2, "ResNet-50": resnet}
