@@ -132,8 +132,9 @@ def orthonormal(end: Iterate) -> np.ndarray:
         if (error := float(excess.abs().max())) < 5e-13:
             return np.where(point[0].abs() < 1e-14, 0.0, point[0])
         move = point @ _multiplier(point, kept, -excess, excess)
-        if is_near := (point + kept * move - start).norm(dim=1).max() <= reach:
-            point = point + kept * move
+        moved = point + kept * move
+        if is_near := (moved - start).norm(dim=1).max() <= reach:
+            point = moved
         if not is_near or (number > 4 and error > last / 2):
             needs = (move.abs() * ~kept).flatten()
             kept.view(-1)[needs.topk(min(math.ceil(freed), len(needs))).indices] = True

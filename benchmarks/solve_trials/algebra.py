@@ -14,6 +14,7 @@ from benchmarks.solve_trials.draws import (
     array,
     correlated,
     dtypes,
+    raw,
     seeded,
     shifts,
     units,
@@ -60,7 +61,7 @@ def regression(random: Random) -> Trial:
         rows
     )
     y = (y + 10 ** random.uniform(0, 6) * (random.random() < 0.5)) * 10 ** random.uniform(-3, 3)
-    x = (z + shifts(random, columns)) * units(random, columns + 1)[:columns]
+    x = raw(random, z)
     x, y = x.astype(stored), y.astype(stored)
     inputs, targets = x.astype(np.float64), y.astype(np.float64)
     spreads = inputs.std(0)

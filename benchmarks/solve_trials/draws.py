@@ -31,6 +31,12 @@ def shifts(random: Random, count: int) -> np.ndarray:
     return random.standard_normal(count) * 10 ** random.uniform(0, 3) * (random.random() < 0.5)
 
 
+def raw(random: Random, z: np.ndarray) -> np.ndarray:
+    """Standardised columns, shifted and put into odd units."""
+    columns = z.shape[1]
+    return (z + shifts(random, columns)) * units(random, columns + 1)[:columns]
+
+
 def correlated(random: Random, rows: int, columns: int) -> np.ndarray:
     """Columns of variance 1."""
     mixing = np.eye(columns) + random.uniform(0, 0.5) * random.standard_normal((columns, columns))

@@ -9,7 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.solve_trials.draws import Random, Trial, array, correlated, dtypes, shifts, units
+from benchmarks.solve_trials.draws import (
+    Random,
+    Trial,
+    array,
+    correlated,
+    dtypes,
+    raw,
+    shifts,
+)
 
 #: From the inputs, the targets and the parameters.
 Loss = Callable[..., Tensor]
@@ -75,11 +83,6 @@ def _trial(
     return Trial(problem, (x, y), error)
 
 
-def _raw(random: Random, z: np.ndarray) -> np.ndarray:
-    columns = z.shape[1]
-    return (z + shifts(random, columns)) * units(random, columns + 1)[:columns]
-
-
 def _layer(random: Random, inputs: int, outputs: int) -> list[np.ndarray]:
     """A weight and a bias, as ``nn.Linear`` draws them."""
     return [random.uniform(-1, 1, shape) / inputs**0.5 for shape in ((outputs, inputs), outputs)]
@@ -94,7 +97,7 @@ def _linear(random: Random, outputs: int) -> tuple[np.ndarray, np.ndarray, Any, 
     columns = random.integers(1, 9)
     z = correlated(random, random.integers(150, 500), columns)
     weight, bias = truth = [2 * part for part in _layer(random, columns, outputs)]
-    return _raw(random, z), z @ weight.T + bias, _layer(random, columns, outputs), truth
+    return raw(random, z), z @ weight.T + bias, _layer(random, columns, outputs), truth
 
 
 def logistic(random: Random) -> Trial:
@@ -160,7 +163,7 @@ def curve(random: Random) -> Trial:
     def standardise(mean: Any, spread: Any, values: Any) -> list[np.ndarray]:
         return [(values - [0, mean[0], 0]) * [1, 1 / spread[0], spread[0]]]
 
-    x = _raw(random, z)
+    x = raw(random, z)
     y = model(torch.tensor(z), *truth).numpy() + random.normal(0, 0.05 * truth[0], len(z))
     guess = np.array([y.max(), x.mean(), 1 / x.std()])
     start = guess if random.random() < 0.5 else np.ones(3)
@@ -180,7 +183,7 @@ def mixture(random: Random) -> Trial:
     def standardise(mean: Any, spread: Any, means: Any, log_sizes: Any, logits: Any) -> Any:
         return (means - mean) / spread, log_sizes - np.log(spread), logits
 
-    x, zeros = _raw(random, z / z.std(0)), (np.zeros_like(means), np.zeros(count))
+    x, zeros = raw(random, z / z.std(0)), (np.zeros_like(means), np.zeros(count))
     truth = standardise(z.mean(0), z.std(0), means, *zeros)
     return _trial(random, loss, (x, np.zeros(rows)), [x[:count], *zeros], truth, standardise, 1)
 
@@ -199,7 +202,7 @@ def network(random: Random) -> Trial:
         return (model(x, *values) - y).square().mean()
 
     y = model(*map(torch.tensor, (z, *truth))).numpy() + random.normal(0, 0.02, (len(z), 1))
-    return _trial(random, loss, (_raw(random, z), y), start, truth, _first_layer, 0)
+    return _trial(random, loss, (raw(random, z), y), start, truth, _first_layer, 0)
 
 
 def ica(random: Random) -> Trial:
@@ -213,6 +216,6 @@ def ica(random: Random) -> Trial:
         costs = functional.softplus(sources, threshold=50) * 2 - sources
         return costs.sum(1).mean() - weight.slogdet().logabsdet
 
-    x, start = _raw(random, z / z.std(0)), (np.eye(columns), np.zeros(columns))
+    x, start = raw(random, z / z.std(0)), (np.eye(columns), np.zeros(columns))
     truth = np.linalg.inv(mixing) * z.std(0), start[1]
     return _trial(random, loss, (x, np.zeros(rows)), start, truth, _first_layer, 0)

@@ -54,11 +54,8 @@ class Step:
     def evaluate(self, closure: Closure | None, full_closure: Closure | None) -> None:
         """Call the closures, if there are any."""
         optimizer, plan, found, undo = self.optimizer, self.plan, self.found, self._transaction.undo
-        estimator, name, wrapping = (
-            optimizer.estimator,
-            type(optimizer).__name__,
-            lightning.UNWRAPPED,
-        )
+        estimator, name = optimizer.estimator, type(optimizer).__name__
+        wrapping = lightning.UNWRAPPED
         if closure is not None or estimator.paired:
             wrapping = checked(closure, plan, estimator.paired, name)
         found.refresh = optimizer._refresh(plan, full_closure)
@@ -164,7 +161,8 @@ class Step:
 
     def _commit(self, proposals: list[Proposal], bounded: list[Bounded], good: Any) -> None:
         """Prepare all that can fail, and then write."""
-        plan, output, self.judge.looks = self.plan, self._output, False
+        plan, output = self.plan, self._output
+        self.judge.looks = False
         if self.found.chunks:
             staged = self._stage(proposals, good)
         elif self.stand_ins is None:

@@ -153,7 +153,7 @@ class Hessian:
 
     def _changes(self, point: Point, vector: Tensor, moves: list[Tensor]) -> list[Tensor]:
         exact = self._exact(point, moves) if self.product is Product.EXACT else None
-        return exact or self._difference(point, vector)
+        return exact or self._difference(point, vector, moves)
 
     def _exact(self, point: Point, moves: list[Tensor]) -> list[Tensor] | None:
         try:
@@ -166,18 +166,19 @@ class Hessian:
         return None
 
     def _difference(
-        self, point: Point, vector: Tensor, stretch: float = 1.0, one_sided: bool = False
+        self, point: Point, vector: Tensor, moves: list[Tensor], stretch: float = 1, side: int = 0
     ) -> list[Tensor]:
+        """The gradients' rate of change on the ``side`` 1 or -1, or with 0 across both."""
         smooth, forward = point.smooth, self.product is Product.FORWARD
-        moves, one_sided = point.chart.moves(self.scale * vector), one_sided or forward
         reach = float(vector.norm()) / (self.extent(point) or 1.0)
         step = 1 / (max(reach, self.turn(point, self.scale * vector)) or 1.0)
-        step *= stretch * self._objective.eps ** (1 / 2 if forward else 1 / 3)
+        step *= (side or 1) * stretch * self._objective.eps ** (1 / 2 if forward else 1 / 3)
 
         def at(step: float) -> list[Tensor]:
             values = [x.add(m, alpha=step) for x, m in zip(smooth.values, moves, strict=True)]
             return self._objective.evaluate(values, self._sample).gradients
 
+        one_sided = forward or side != 0
         pairs = zip(at(step), smooth.gradients if one_sided else at(-step), strict=True)
         return [(ahead - behind) / (step if one_sided else 2 * step) for ahead, behind in pairs]
 
@@ -194,7 +195,7 @@ class Hessian:
             return self.product is before
 
         def differenced(stretch: float) -> Tensor:
-            return point.chart.gradient(self._difference(point, vector, stretch))
+            return point.chart.gradient(self._difference(point, vector, moves, stretch))
 
         found, first = point.chart.gradient(exact) * self.scale, differenced(1.0) * self.scale
         error = (found - first).norm()
@@ -207,7 +208,7 @@ class Hessian:
     def _faded(self, point: Point) -> Tensor:
         """The entries whose curvature is gone a short way off, as on the tail of a sigmoid."""
         moves = point.chart.moves(self.scale * (vector := self.random(point)))
-        sides = [self._difference(point, vector, way, True) for way in (10, -10)]
+        sides = [self._difference(point, vector, moves, 10, side) for side in (1, -1)]
         *found, expected = (
             (point.chart.flat(changes) * self.scale).abs()
             for changes in (*sides, self._changes(point, vector, moves))

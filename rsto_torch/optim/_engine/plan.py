@@ -142,12 +142,8 @@ class Plan:
     def build(self, source: Source) -> None:
         """Sort the parameters."""
         groups, states = source.groups, source.states
-        self._settings, self.groups, self.model, self._rule = (
-            None,
-            groups,
-            source.model,
-            source.rule,
-        )
+        self._settings, self.groups = None, groups
+        self.model, self._rule = source.model, source.rule
         self._former.update(id(p) for members in self._members for p in members)
         self._members = [list(group["params"]) for group in groups]
         params = [p for members in self._members for p in members]

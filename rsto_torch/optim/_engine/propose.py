@@ -15,6 +15,7 @@ from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._engine import exchanged, stages
 from rsto_torch.optim._engine.clipping import Clips
+from rsto_torch.optim._engine.gradients import CURRENT, FULL, REFERENCE
 from rsto_torch.optim._engine.judge import Judge
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.ranks import failed_elsewhere
@@ -124,22 +125,22 @@ class Proposer:
         if terms and not observed and group["max_grad_norm"] is None:
             return Proposal(chunk, stack, group, *known, None, terms=terms)  # type: ignore[arg-type]
         if chunk.geometry.learns:
-            slopes = _prepared(gradients[2 if self._refreshes else 0], point, group)
+            slopes = _prepared(gradients[FULL if self._refreshes else CURRENT], point, group)
             if stack.penalty is not None:  # only L1 is allowed
                 slopes = torch.add(slopes, point.sign(), alpha=stack.penalty.mu)
             growth = sizes.growth(space, slopes, state, count + 1, size)
         if (space.mixed and space.orthonormal) or growth is not None:
             group = {**group, "weight_decay": 0.0}  # a normal vector, which must not turn the point
-        sample = Sample(space, _prepared(gradients[0], decayed_at, group), count + 1)
+        sample = Sample(space, _prepared(gradients[CURRENT], decayed_at, group), count + 1)
         sample.transposed, sample.averaged = chunk.form.layout.transposed, estimator.averages
         sample.gain = estimator.gain(group)
         if (reference := state.get("reference") if estimator.paired else None) is not None:
             sample.reference = space.at(reference)
         if self._refreshes:
-            sample.full_gradient = _prepared(gradients[2], point, group)
+            sample.full_gradient = _prepared(gradients[FULL], point, group)
             self.judge.watch(sample.gradient)
         elif reference is not None:
-            sample.reference_gradient = _prepared(gradients[1], reference, group)
+            sample.reference_gradient = _prepared(gradients[REFERENCE], reference, group)
         if not stack.flat and (rule.normalizes or group.get("normalize")):
             coarsest = (
                 torch.bfloat16 if space.mixed is Mixed.PROJECTIONS else stack.form.storage_dtype

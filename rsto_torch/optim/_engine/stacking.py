@@ -84,10 +84,8 @@ def stores(
         if isinstance(stack, Shards):
             stack.align(entries, tensors)
         members.setdefault(history, []).append(index)
-    most, loaded = (
-        _most_in(stack, limits),
-        limits.loaded and not (limits.capturable or stack.sharded),
-    )
+    most = _most_in(stack, limits)
+    loaded = limits.loaded and not (limits.capturable or stack.sharded)
     parts = [same[i : i + most] for same in members.values() for i in range(0, len(same), most)]
     for number, part in enumerate(map(stack.subset, parts)):
         part.kind = (part.kind, number) if len(part.params) == most else part.kind

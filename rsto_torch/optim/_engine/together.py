@@ -33,12 +33,8 @@ def propose_together(
     measured: Measured,
 ) -> tuple[list[Proposal], dict[int, State]]:
     """The proposals, and the new state of ``lr="auto"``."""
-    plan, judge, proposals, tuning = (
-        proposer.plan,
-        proposer.judge,
-        list[Proposal](),
-        measured.tuning,
-    )
+    plan, judge, tuning = proposer.plan, proposer.judge, measured.tuning
+    proposals: list[Proposal] = []
     for _ in range(plan.ties.depth):  # once, unless parameters share their memory
         proposals = proposer.estimated(chunks, plan.ties.starts(proposals) if proposals else None)
         if not plan.chunk_bytes:
