@@ -116,9 +116,10 @@ def test_solve_and_its_peers_reach_the_same_objectives(quick, capsys):
 
 
 def test_the_drawn_problems_are_counted(capsys):
-    solve_trials.main(["--seeds", "1", "--kinds", "PCA", "regression", "SPD mean", "logistic"])
+    kinds = "PCA", "regression", "completion", "SPD mean", "logistic"
+    solve_trials.main(["--seeds", "1", "--kinds", *kinds])
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
-    assert [row[1:5] for row in rows] == [["1", "1", "0", "0"]] * 4
+    assert [row[1:5] for row in rows] == [["1", "1", "0", "0"]] * 5
 
 
 def test_sparse_pca_is_compared_at_scikit_learns_density(capsys, tmp_path):
