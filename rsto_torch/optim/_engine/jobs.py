@@ -72,7 +72,8 @@ def terms_of(store: Store, method: Method, settings: Settings, room: int) -> Ter
         return None
     lr = settings.size(stack, count)
     known = 0 if isinstance(lr, Tensor) else lr
-    if max(known, group["weight_decay"]) > LARGEST_OPTION or group.get("normalize"):
+    sized_jointly = group.get("normalize") or group.get("auto_lr")
+    if max(known, group["weight_decay"]) > LARGEST_OPTION or sized_jointly:
         return None
     if isinstance(method.rule, Turning):
         too_long = known * method.rule.longest > SHORT_MOVES[1]

@@ -385,3 +385,20 @@ def test_one_pass_resumes_and_forgets_a_dropped_first_step(options):
     resumed = run().load(dropped.train(3).state()).train(3)
     expected = Run("one_pass", lr="auto", correction=None).train(6)
     assert_same(resumed.state()["model"], expected.state()["model"], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "options", [dict(rho=1.0), dict(precondition="muon", precision="mixed")], ids=str
+)
+def test_no_kernel_takes_the_multiplier_of_an_automatic_step_for_the_step(options):
+    ends = []
+    for fused in (None, False):
+        torch.manual_seed(0)
+        params = [rsto.SphereParameter.random(6, 4, dim=None), torch.nn.Parameter(torch.ones(3))]
+        optimizer = rsto.RSRM(params, one_pass=True, fused=fused, **options)
+        for p in params:
+            p.grad = 5 * torch.randn_like(p)
+        optimizer.step()
+        ends.append([p.detach() for p in params])
+    torch.testing.assert_close(*ends)
+    assert (ends[0][1] - 1).norm() < 0.05
