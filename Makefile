@@ -3,10 +3,10 @@ VENV ?= .venv
 DEVICE ?= cuda
 BIN := $(VENV)/bin
 PIP ?= $(BIN)/pip
-SOURCES := $(wildcard rsto_torch/_native/src/*.cpp)
-HEADERS := $(wildcard rsto_torch/_native/src/*.h)
+SOURCES := $(wildcard rsto_torch/kernels/cpu/src/*.cpp)
+HEADERS := $(wildcard rsto_torch/kernels/cpu/src/*.h)
 STRICT = -std=c++17 -Wall -Wextra -Werror -Wno-psabi -isystem $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('include'))")
-OBJECTS := $(SOURCES:rsto_torch/_native/src/%.cpp=build/objects/%.o)
+OBJECTS := $(SOURCES:rsto_torch/kernels/cpu/src/%.cpp=build/objects/%.o)
 SANITIZED := build/sanitized
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
@@ -48,15 +48,15 @@ docs: $(VENV)/.docs
 sanitize: $(VENV)/.dev objects
 	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED)
 	cp -r rsto_torch tests pyproject.toml $(SANITIZED)
-	rm -rf $(SANITIZED)/rsto_torch/_native/*.so $(SANITIZED)/tests/kernels
-	$(CXX) -shared $(SANITIZERS) $(OBJECTS) -o $(SANITIZED)/rsto_torch/_native/_kernels.so
+	rm -rf $(SANITIZED)/rsto_torch/kernels/cpu/*.so $(SANITIZED)/tests/kernels
+	$(CXX) -shared $(SANITIZERS) $(OBJECTS) -o $(SANITIZED)/rsto_torch/kernels/cpu/_kernels.so
 	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(abspath $(BIN))/python -m pytest -q tests/native
+	  $(abspath $(BIN))/python -m pytest -q tests/cpu_kernels
 
 objects: $(OBJECTS)
 
-build/objects/%.o: rsto_torch/_native/src/%.cpp $(HEADERS) | $(BIN)/python
+build/objects/%.o: rsto_torch/kernels/cpu/src/%.cpp $(HEADERS) | $(BIN)/python
 	mkdir -p $(@D)
 	$(CXX) $(STRICT) -Og -g1 -fPIC -DRSTO_EMULATE $(SANITIZERS) -c $< -o $@
 

@@ -4,12 +4,12 @@ from glob import glob
 
 from setuptools import Extension, setup
 
-SOURCE = "rsto_torch/_native/src"
+SOURCE = "rsto_torch/kernels/cpu/src"
 
 setup(
     ext_modules=[
         Extension(
-            "rsto_torch._native._kernels",
+            "rsto_torch.kernels.cpu._kernels",
             sources=sorted(glob(f"{SOURCE}/*.cpp")),
             depends=sorted(glob(f"{SOURCE}/*.h")),
             language="c++",

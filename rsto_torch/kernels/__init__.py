@@ -1,7 +1,7 @@
 """Whole steps as functions of tensors and numbers, and the one place that chooses among them.
 
 `reference` is plain torch. `triton` has its twins for a GPU, each of which is compared with it
-where it first runs.
+where it first runs. `cpu` is in C++, and also speeds up single operations of the general step.
 """
 
 import functools
@@ -14,10 +14,16 @@ from typing import Any
 
 import torch
 
+from rsto_torch.kernels import cpu
+from rsto_torch.kernels.cpu.backend import BACKENDS as BACKENDS
+from rsto_torch.kernels.cpu.backend import Backend as Backend
+from rsto_torch.kernels.cpu.spaces import has_kernels
 from rsto_torch.kernels.jobs import Job, Kernel, Muon, is_capturing
+from rsto_torch.kernels.matrices import matrices_of
 from rsto_torch.kernels.reference import reference_of
 from rsto_torch.kernels.reference.fused import Fused
 from rsto_torch.kernels.trial import fault_of
+from rsto_torch.manifolds._space import Geometry, Space
 
 #: Why each variant of a Triton kernel that has been tried cannot be used, or None if it can.
 _FAULTS: dict[Hashable, str | None] = {}
@@ -33,6 +39,22 @@ def runs_triton(device: torch.device) -> bool:
 @functools.cache
 def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
+
+
+def why_none(geometry: Geometry, weight: torch.Tensor, kind: str) -> str | None:
+    """Why no compiled kernel, ours or torch's, is for such a weight. ``kind`` describes it."""
+    device, flat = weight.device.type, geometry.space is Space
+    if device == "cuda":
+        if not (flat or runs_triton(weight.device)):
+            return "the kernels for a GPU need Triton, and compute capability 8 or more"
+        written = bool(matrices_of(geometry, tuple(weight.shape)))
+    elif cpu.compiled is None:
+        return cpu.missing
+    elif device != "cpu":
+        return f"it is on {device!r}, and the kernels are for the CPU and for CUDA"
+    else:
+        written = has_kernels(geometry)
+    return None if flat or (written and not weight.is_complex()) else f"none is written for {kind}"
 
 
 def choose(job: Job, triton: bool, strict: bool = False) -> Kernel | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rsto_torch._native.backend import BACKENDS
+from rsto_torch.kernels import BACKENDS
 from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.prox._dual import Dual, EntryDual, dual_of
 from rsto_torch.prox._interior import interior_point

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch._native.backend import BACKENDS
+from rsto_torch.kernels.cpu.backend import BACKENDS
 from rsto_torch.kernels.jobs import LARGEST_SQUARES
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch._native.backend import BACKENDS
+from rsto_torch.kernels import BACKENDS
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace, Slices
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.base import Chunk, Inputs, Whole

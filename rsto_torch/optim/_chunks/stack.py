@@ -10,9 +10,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from rsto_torch._native.backend import Backend
 from rsto_torch._shards import dtensor
 from rsto_torch._shards.collectives import averaged
+from rsto_torch.kernels import Backend
 from rsto_torch.kernels.matrices import Matrices
 from rsto_torch.kernels.reference.lists import copy_each
 from rsto_torch.manifolds._space import Geometry, Space

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from rsto_torch import kernels
-from rsto_torch._native.backend import BACKENDS
 from rsto_torch._precision import multiplies_bfloat16
+from rsto_torch.kernels import BACKENDS
 from rsto_torch.kernels.matrices import Matrices
 from rsto_torch.manifolds._block_space import BlockSpace
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace

@@ -8,11 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch import _native, kernels
-from rsto_torch._native.spaces import has_kernels
+from rsto_torch import kernels
 from rsto_torch._shards.dtensor import is_sharded, why_unknown
 from rsto_torch._slots import Origin
-from rsto_torch.kernels.matrices import matrices_of
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.manifolds._validate import check_kind
@@ -177,24 +175,11 @@ def check_learnt(group: Group, parameter: Tensor, rule: Rule, optimizer: str) ->
 
 def why_not_fused(group: Group, parameter: Tensor) -> str | None:
     """Why no compiled kernel, ours or torch's, can step a parameter of this kind."""
-    geometry, device = geometry_in(group, parameter), parameter.device.type
-    if geometry.space is Space and device == "cuda":
-        return None
+    geometry = geometry_in(group, parameter)
     if geometry.space is not Space and is_sharded(parameter):
         return "it is both constrained and sharded"
-    if device == "cuda" and kernels.runs_triton(parameter.device):
-        if not parameter.is_complex() and matrices_of(geometry, tuple(parameter.shape)):
-            return None
-        return f"none is written for {parameter.dtype} on the {manifold_in(group, parameter)}"
-    if device == "cuda":
-        return "the kernels for a GPU need Triton, and compute capability 8 or more"
-    if _native.kernels is None:
-        return _native.missing
-    if device != "cpu":
-        return f"it is on {device!r}, and the kernels are for the CPU and for CUDA"
-    if geometry.space is not Space and (parameter.is_complex() or not has_kernels(geometry)):
-        return f"none is written for {parameter.dtype} on the {manifold_in(group, parameter)}"
-    return None
+    kind = f"{parameter.dtype} on the {manifold_in(group, parameter)}"
+    return kernels.why_none(geometry, parameter, kind)
 
 
 def bind_penalty(group: Group, parameter: Tensor, geometry: Geometry) -> Any:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from rsto_torch._native.backend import BACKENDS
 from rsto_torch._precision import half_dtype
+from rsto_torch.kernels import BACKENDS
 from rsto_torch.kernels.reference.polar import LONGEST, MARGIN, STALE, fade, polar, symmetric
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._scaled import ScaledSpace

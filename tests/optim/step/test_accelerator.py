@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import rsto_torch as rsto
-from rsto_torch._native.backend import BACKENDS
+from rsto_torch.kernels import BACKENDS
 from tests.devices import matmul_backend
 from tests.manifolds.cases import orthonormality
 from tests.manifolds.optimizers import NAMES, PAIRED, build, closure_of

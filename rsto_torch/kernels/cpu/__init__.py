@@ -9,15 +9,15 @@ from typing import Any
 import torch
 
 #: The extension module, or None; and if None, why.
-kernels: Any = None
+compiled: Any = None
 missing = ""
 #: The instruction sets that this CPU runs. The last is in use.
 TARGETS: list[str] = []
 
 try:
-    _module = importlib.import_module("rsto_torch._native._kernels")
+    _module = importlib.import_module("rsto_torch.kernels.cpu._kernels")
     TARGETS = _module.connect(torch.Tensor)
-    kernels = _module
+    compiled = _module
 except ModuleNotFoundError:
     missing = "the kernels were not built: install rsto_torch again where there is a C++ compiler"
 except ImportError as _error:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch._native import kernels, spaces, threads
+from rsto_torch.kernels.cpu import compiled, spaces, threads
 from rsto_torch.manifolds._space import Geometry, Layout
 
 
@@ -20,11 +20,11 @@ class Backend:
 
     def __init__(self) -> None:
         #: (stack, tensors, whether to take their gradients): copy them into the stack.
-        self.gather = kernels.gather
+        self.gather = compiled.gather
         #: (stack, tensors): copy the stack into them.
-        self.scatter = kernels.scatter
+        self.scatter = compiled.scatter
         #: (parameters, state, keys, count): a digest of their addresses, shapes and entries.
-        self.survey = kernels.survey
+        self.survey = compiled.survey
 
     def geometry(self, geometry: Geometry, layout: Layout, count: int) -> Geometry:
         """A twin whose projections and retractions are compiled, if that pays for such a stack."""
@@ -32,31 +32,31 @@ class Backend:
 
     def squares(self, tensors: list[Tensor]) -> float | None:
         """The sum of the squares of all entries."""
-        return kernels.squares(tensors, threads())
+        return compiled.squares(tensors, threads())
 
     def dot(self, first: Tensor, second: Tensor) -> float | None:
         """The inner product of two stacks."""
-        return kernels.dot(first, second, threads())
+        return compiled.dot(first, second, threads())
 
     def orthogonalize(self, x: Tensor, quintic: Sequence[float], rounds: int) -> Tensor | None:
         """Newton-Schulz iterations with these coefficients."""
         out = torch.empty_like(x)
-        return None if kernels.orthogonalize(x, out, *quintic, rounds, threads()) is None else out
+        return None if compiled.orthogonalize(x, out, *quintic, rounds, threads()) is None else out
 
     def newton(self, tensors: Sequence[Any], mu: float, tolerance: float, steps: int) -> bool:
         """Newton's method on the subproblem of an L1 penalty."""
-        return kernels.newton(*tensors, mu, tolerance, steps, threads()) is not None
+        return compiled.newton(*tensors, mu, tolerance, steps, threads()) is not None
 
     def span(self, tensors: Sequence[Tensor], out: Tensor, by_columns: bool) -> bool:
         """Write the coordinates of each slice of three tensors in their span; False on overflow."""
-        total = kernels.span(*tensors, out, by_columns, threads())
+        total = compiled.span(*tensors, out, by_columns, threads())
         return total is not None and math.isfinite(total)
 
     def combine(self, tensors: Sequence[Tensor], ends: Sequence[Any], by_columns: bool) -> None:
         """Overwrite the first and the last of those tensors with other vectors of that span."""
-        done = kernels.combine(*tensors, *ends, by_columns, threads())
+        done = compiled.combine(*tensors, *ends, by_columns, threads())
         assert done is not None
 
 
 #: The back end of each type of device that has one.
-BACKENDS = {} if kernels is None else {"cpu": Backend()}
+BACKENDS = {} if compiled is None else {"cpu": Backend()}

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rsto_torch as rsto
-from rsto_torch._native import kernels, spaces
+from rsto_torch.kernels.cpu import compiled, spaces
 from rsto_torch.manifolds._space import Route
 from rsto_torch.optim.estimators import Sample
 from rsto_torch.optim.rules import Orthogonal
@@ -59,7 +59,7 @@ def test_projections_and_short_retractions(manifold, count, extra, p, dtype, lay
     close(fused.project(u), eager.project(u))
     close(fused.gradient_plus(u, v, -0.3), eager.gradient_plus(u, v, -0.3))
     close(fused.towards(u), eager.towards(u))
-    assert kernels.dot(u, v, 1) == pytest.approx(
+    assert compiled.dot(u, v, 1) == pytest.approx(
         (u.double() * v).sum().item(), abs=100 * torch.finfo(dtype).eps * u.numel() ** 0.5
     )
     u[0] = 3 * eager.point[0]
@@ -137,9 +137,9 @@ def test_threads_change_no_bit():
     x = rsto.Stiefel().random(40, 300, 16).as_subclass(torch.Tensor)
     u, outs = torch.randn_like(x), torch.empty(2, *x.shape)
     for out, threads in zip(outs, (1, 3), strict=True):
-        assert kernels.project(x, out, u, None, None, 0, True, 0, threads) == 0
+        assert compiled.project(x, out, u, None, None, 0, True, 0, threads) == 0
     assert torch.equal(*outs)
-    assert kernels.squares([u, u.mT], 3) == pytest.approx(2 * u.double().square().sum().item())
+    assert compiled.squares([u, u.mT], 3) == pytest.approx(2 * u.double().square().sum().item())
 
 
 UNSUITABLE = {
@@ -161,9 +161,9 @@ def test_a_kernel_declines_a_tensor_that_it_cannot_read(kind):
     x = torch.eye(4, 2).repeat(3, 1, 1)
     out, bad = torch.zeros_like(x), UNSUITABLE[kind](x)
     for arguments in [(bad, out, x), (x, bad, x), (x, out, bad)]:
-        assert kernels.retract(*arguments, 0.1, 1) is None
+        assert compiled.retract(*arguments, 0.1, 1) is None
     if kind != "subclass":
-        assert not kernels.gather(out, [bad], False) and not kernels.scatter(x, [bad])
+        assert not compiled.gather(out, [bad], False) and not compiled.scatter(x, [bad])
     assert not out.any()
     with pytest.raises(TypeError):
-        kernels.retract(x, out, x, 0.1)
+        compiled.retract(x, out, x, 0.1)

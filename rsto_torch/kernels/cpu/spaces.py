@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from rsto_torch._native import kernels, threads
+from rsto_torch.kernels.cpu import compiled, threads
 from rsto_torch.manifolds._adapter import SphereSpace
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry, Layout, Move, Route, Space
@@ -27,7 +27,7 @@ class FusedStiefel(StiefelSpace):
 
     def _tangent(self, first: Tensor, second: Tensor | None, weight: float) -> Tensor | None:
         x, out = self.point, torch.empty_like(self.point)
-        done = kernels.project(x, out, first, second, None, weight, self._skew, 0, threads())
+        done = compiled.project(x, out, first, second, None, weight, self._skew, 0, threads())
         return None if done is None else out
 
     def project(self, vector: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ class FusedStiefel(StiefelSpace):
     def significant(self, euclidean: Tensor, noise: float) -> tuple[Tensor, Tensor | None]:
         x = self.point
         out, kept = torch.empty_like(x), x.new_empty(x.shape[0], 1, 1)
-        done = kernels.project(x, out, euclidean, None, kept, 0, self._skew, noise, threads())
+        done = compiled.project(x, out, euclidean, None, kept, 0, self._skew, noise, threads())
         if done is None:
             return super().significant(euclidean, noise)
         return out, kept if done else None
@@ -58,7 +58,7 @@ class FusedStiefel(StiefelSpace):
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
         if route is not Route.SAFE and self.options[0] == "qr":
             x, out = self.point, torch.empty_like(self.point)
-            if (flags := kernels.retract(x, out, vector, scale, threads())) is not None:
+            if (flags := compiled.retract(x, out, vector, scale, threads())) is not None:
                 if flags.count(0) == len(flags):
                     return Move(out, 0.0)
                 if route is Route.FAST:
@@ -87,7 +87,7 @@ class FusedSPD(SPDSpace):
 
     def gradient(self, euclidean: Tensor) -> Tensor:
         out = torch.empty_like(self.point)
-        done = kernels.spd_gradient(self.point, out, euclidean, None, 0, threads())
+        done = compiled.spd_gradient(self.point, out, euclidean, None, 0, threads())
         return super().gradient(euclidean) if done is None else out
 
     def gradient_plus(
@@ -95,13 +95,13 @@ class FusedSPD(SPDSpace):
     ) -> Tensor:
         out = torch.empty_like(self.point)
         moved = vector if source is None else self.transport(source, vector)
-        done = kernels.spd_gradient(self.point, out, euclidean, moved, weight, threads())
+        done = compiled.spd_gradient(self.point, out, euclidean, moved, weight, threads())
         return super().gradient_plus(euclidean, moved, weight) if done is None else out
 
     def retract(self, vector: Tensor, scale: float, route: Route) -> Move:
         if self.options[0] == "bounded":
             out = torch.empty_like(self.point)
-            error = kernels.spd_retract(self.point, out, vector, scale, threads())
+            error = compiled.spd_retract(self.point, out, vector, scale, threads())
             if error is not None:
                 return Move(out, error)
         return super().retract(vector, scale, route)
