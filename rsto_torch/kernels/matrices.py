@@ -4,7 +4,7 @@ import math
 from itertools import product
 from typing import NamedTuple
 
-from rsto_torch.manifolds._block_space import BlockSpace, Part
+from rsto_torch.manifolds._block_space import Part, parts_in
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import Geometry
@@ -76,9 +76,7 @@ class Matrices(NamedTuple):
 
 def matrices_of(geometry: Geometry, shape: tuple[int, ...]) -> tuple[Matrices, ...]:
     """Those of each part of a contiguous parameter; none, unless the kernels can take them all."""
-    parts = [Part(geometry, shape, ())]
-    if issubclass(geometry.space, BlockSpace):
-        parts = geometry.options[1]
+    parts = parts_in(geometry, shape)
     found = tuple(filter(None, (_of_part(part, shape) for part in parts)))
     return found if len(found) == len(parts) else ()
 

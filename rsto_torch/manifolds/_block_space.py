@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds._space import Geometry, Layout, Move, Route, Space
+from rsto_torch.manifolds._space import Geometry, Layout, Mixed, Move, Route, Space
 
 
 class Cut(NamedTuple):
@@ -130,3 +130,22 @@ class BlockSpace(Space):
 
     def block_squares(self, vector: Tensor) -> Tensor:
         return self.join(self._each(lambda space, part: space.block_squares(part), vector))
+
+
+def parts_in(geometry: Geometry, shape: tuple[int, ...]) -> tuple[Part, ...]:
+    """Those of a parameter of this shape. One that has no blocks is its own only part."""
+    return (
+        geometry.options[1]
+        if issubclass(geometry.space, BlockSpace)
+        else (Part(geometry, shape, ()),)
+    )
+
+
+def with_precision(
+    geometry: Geometry, shape: tuple[int, ...], choose: Callable[[Part], Mixed]
+) -> Geometry:
+    """The same geometry, in which each part has the precision that is chosen for it."""
+    found = parts_in(geometry, shape)
+    parts = tuple(p._replace(geometry=p.geometry._replace(mixed=choose(p))) for p in found)
+    options = (shape, parts) if issubclass(geometry.space, BlockSpace) else geometry.options
+    return geometry._replace(options=options, mixed=max(part.geometry.mixed for part in parts))

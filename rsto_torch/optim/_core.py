@@ -9,8 +9,7 @@ from torch import Tensor
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.base import Whole
 from rsto_torch.optim._chunks.proposal import Proposal
-from rsto_torch.optim._chunks.schema import Method, Schema
-from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.schema import Entries, Method, Schema
 from rsto_torch.optim._engine.output import Observer
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.checks import Group, geometry_in
@@ -49,6 +48,11 @@ class Core(torch.optim.Optimizer):
     def _current_plan(self) -> Plan:
         """The plan, built again if the groups, the parameters or the state call for it."""
         raise NotImplementedError
+
+    def _schema(self, group: Group, parameter: Tensor, unnamed: set[str]) -> Schema:
+        """That of one parameter, apart from any plan."""
+        geometry = self._geometry(group, parameter)
+        return Schema(parameter, geometry, group, self._method(geometry, group), unnamed)
 
     # What a named optimizer may override.
 
@@ -107,9 +111,9 @@ class Core(torch.optim.Optimizer):
         """The changes that a good step makes to ``_progress``, apart from counting itself."""
         return {"attempts": self._clock + 1} if "attempts" in self._progress else {}
 
-    def _foresee(self, stack: Stack, group: Group, entries: Schema) -> Schema:
-        """All that a parameter's state can come to hold, given what its method's steps write."""
-        return entries
+    def _offered(self, parameter: Tensor, schema: Schema) -> Entries:
+        """All that a parameter's state can come to hold, for ``torch.distributed.checkpoint``."""
+        return schema.entries()
 
     def _check_group(self, group: Group) -> None:
         """Refuse options that are valid, but not for this optimizer."""

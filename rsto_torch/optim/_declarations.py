@@ -69,11 +69,22 @@ class Declared:
     needs = "matrices"
     #: Whether it never fails, and gives a finite result, while gradients and state are moderate.
     bounded = False
+    #: Whether its `init_state` is for its own ``update``.
+    declares_state = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.needs = vars(cls).get("needs", "matrices")
         cls.bounded = vars(cls).get("bounded", False)
+        if "init_state" in vars(cls) or "update" in vars(cls):
+            cls.declares_state = "init_state" in vars(cls)
+
+    def init_state(self, sample: Any, options: Mapping[str, Any]) -> dict[str, Tensor]:
+        """A tensor of the shape and dtype of each entry that ``update`` keeps under these options.
+
+        The sample has no matrix, so this costs nothing.
+        """
+        return {}
 
     def is_bounded(self, options: Mapping[str, Any]) -> bool:
         """`bounded`, under a group's present options."""

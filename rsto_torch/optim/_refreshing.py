@@ -5,8 +5,6 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from rsto_torch.optim._chunks.proposal import Proposal
-from rsto_torch.optim._chunks.schema import Schema
-from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._recipe.choices import Choices
@@ -57,9 +55,6 @@ class RefreshingOptimizer(NetworkOptimizer):
                 "full_closure=rsto.full_pass(loss_fn, loader) with a loader that has a length."
             )
         return period
-
-    def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
-        return {**entries, self.estimator.anchor: stack.whole.full} if group["auto_lr"] else entries
 
     def _period_is_over(self) -> bool:
         start = self._progress["period_start"]

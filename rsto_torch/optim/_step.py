@@ -22,7 +22,7 @@ from rsto_torch.optim._engine.divide import divide, reconsider
 from rsto_torch.optim._engine.evaluate import Evaluator, checked
 from rsto_torch.optim._engine.gradients import Gradients, collect
 from rsto_torch.optim._engine.judge import Judge, explain_shapes, failure
-from rsto_torch.optim._engine.kernel_moves import KernelMove, claim, count_captured
+from rsto_torch.optim._engine.kernel_moves import KernelMove, claim
 from rsto_torch.optim._engine.output import Observer, Output
 from rsto_torch.optim._engine.propose import NotFinite, Proposer
 from rsto_torch.optim._engine.reproject import reproject_edited
@@ -79,16 +79,15 @@ class Step:
         found.chunks, refreshes = found.chunks or optimizer._chunks(), found.refresh is not None
         collect(found, plan, traced)
         rates = optimizer._rates(plan, self.progress["steps"], self.stand_ins)
-        settings = Settings(plan.groups, rates, optimizer._method, optimizer._step_size)
+        settings = Settings(plan.groups, rates, optimizer._step_size)
         observers: Sequence[Observer] = ()
         if optimizer._observers and not traced:
             observers = [each for each in optimizer._observers if each._begin(refreshes)]
         output = self._output = Output(self._transaction, observers)
         proposer = self._proposer = Proposer(plan, settings, judge, refreshes, bool(observers))
         with full_precision(plan.device_types):
-            undo.append(plan.drop_pending)
             self._kernel_moves = claim(found.chunks, plan, settings, output, proposer.clips, traced)
-            held, bounded = divide(found.chunks, self._kernel_moves, settings, proposer, output)
+            held, bounded = divide(found.chunks, self._kernel_moves, proposer, output)
             route = Route.FAST if judge.looks or plan.capturable else Route.NO_READ
             proposals, good = self._attempt(held, bounded, route)
             if good is False and not plan.capturable:
@@ -176,8 +175,6 @@ class Step:
             move.reserve()
         for move in bounded:  # the largest first: if memory runs out, nothing has moved yet
             move.write(good)
-        if plan.capturable:
-            staged.append(partial(count_captured, self._kernel_moves, good))
         output.write(staged, proposals)
 
     def _stage(self, proposals: list[Proposal], good: Any) -> list[Write]:
@@ -185,7 +182,7 @@ class Step:
         optimizer, plan, found, progress = self.optimizer, self.plan, self.found, self.progress
         staged, traced, refreshes = [], self.stand_ins is not None, found.refresh is not None
         for proposal in proposals:
-            staged += writes.of_proposal(proposal, good, plan.learnt)
+            staged += writes.of_proposal(proposal, good)
         if found.idle and optimizer.estimator.paired:
             staged += writes.of_idle(found.idle, optimizer.estimator, refreshes, good)
         for chunk, point in self._following:
@@ -203,10 +200,14 @@ class Step:
         staged.append(partial(progress.update, changes))
         if not traced:
             staged.append(plan.edits.mark_clean)
-        if len(plan.stores) > 1 and (found.idle or refreshes or any(map(_grows, found.chunks))):
-            staged.append(plan.expire_if_mergeable)
-        return staged
+        for chunk in found.chunks:
+            chunk.counts()
+        return [*staged, partial(self._record, good)]
 
-
-def _grows(chunk: Chunk) -> bool:
-    return bool(chunk.store.pending or not chunk.store.columns)
+    def _record(self, good: Any) -> None:
+        found, plan = self.found, self.plan
+        grown = [chunk.install() for chunk in (*found.chunks, *found.idle)]
+        counts = [chunk.store.counts for chunk in found.chunks]
+        counts[0].advance(counts, good)
+        if len(plan.stores) > 1 and (found.idle or found.refresh is not None or any(grown)):
+            plan.expire_if_mergeable()

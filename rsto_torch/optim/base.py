@@ -31,7 +31,10 @@ __all__ = ["RiemannianOptimizer"]
 
 _numbers = itertools.count()
 # What a copy need not carry over.
-_AIDS = ("_plan", "_caller", "_checked", "_built", "_owner", "_observers", "_pending", "_key")
+_AIDS = (
+    *("_plan", "_caller", "_checked", "_equations", "_built"),
+    *("_owner", "_observers", "_pending", "_key"),
+)
 
 
 class RiemannianOptimizer(Core):
@@ -65,6 +68,7 @@ class RiemannianOptimizer(Core):
     def _reset_aids(self) -> None:
         self._plan, self._caller, self._built = Plan(), Caller(self), True
         self._checked, self._owner, self._observers = [], None, []
+        self._equations: Any = None  # the estimator and the rule of the last step
         self._pending: Any = None  # a compiled step's first gradients, until its update
         self._key = str(next(_numbers))
         LIVING[self._key] = self
@@ -149,7 +153,9 @@ class RiemannianOptimizer(Core):
     def _current_plan(self) -> Plan:
         try:
             edited = _arguments.check_edits(self)
-            if not self._plan.is_current(self.param_groups, self.state, self.rule, edited):
+            equations, self._equations = self._equations, (self.estimator, self.rule)
+            method_of = self._method if edited or equations != self._equations else None
+            if not self._plan.is_current(self.param_groups, self.state, method_of):
                 self._replan(self._plan)
         except BaseException:
             self._plan.expire()
@@ -165,7 +171,6 @@ class RiemannianOptimizer(Core):
             owner=self._owner and self._owner(),
             name=type(self).__name__,
             paired=self.estimator.paired,
-            rule=self.rule,
             geometry_of=self._geometry,
             method_of=self._method,
         )
@@ -220,8 +225,8 @@ class RiemannianOptimizer(Core):
         kept = {
             k: v for k, v in vars(self).items() if not (k in _AIDS or internals.is_attachment(k))
         }
-        calls, learnt = (self.closure_calls, self.full_closure_calls), sorted(self._plan.learnt)
-        return {**kept, "_calls": calls, "_learnt": learnt, "_format": files.FORMAT_VERSION}
+        calls, unnamed = (self.closure_calls, self.full_closure_calls), sorted(self._plan.unnamed)
+        return {**kept, "_calls": calls, "_learnt": unnamed, "_format": files.FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = version1.unpickled(state) if "_evaluator" in state else dict(state)

@@ -6,8 +6,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from rsto_torch.manifolds._space import Geometry
-from rsto_torch.optim._chunks.schema import Method, Schema
-from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._recipe.choices import Choices
@@ -102,10 +101,6 @@ class RSRM(NetworkOptimizer):
                 "one_pass=True takes one gradient a step, so it has no use for a full_closure. "
                 "Leave out one of them."
             )
-
-    def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
-        anchored = group["auto_lr"] and not self.estimator.paired
-        return {**entries, self.estimator.anchor: stack.whole.full} if anchored else entries
 
     def _step_size(self, geometry: Geometry, count: Any, group: dict[str, Any]) -> Any:
         size = super()._step_size(geometry, count, group)

@@ -6,8 +6,7 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from rsto_torch.optim._chunks.schema import Schema
-from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.schema import Entries, Schema
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._refreshing import RefreshingOptimizer
@@ -95,9 +94,9 @@ class RSVRG(RefreshingOptimizer):
                 "lr='auto'. Give a number as lr."
             )
 
-    def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
-        iterates = dict.fromkeys(self.estimator.most_iterates(self.period or 1), stack.whole.full)
-        return {**super()._foresee(stack, group, entries), **iterates}
+    def _offered(self, parameter: torch.Tensor, schema: Schema) -> Entries:
+        iterates = self.estimator.most_iterates(self.period or 1)
+        return schema.entries() | dict.fromkeys(iterates, schema.form.full)
 
     def _refresh(self, plan: Plan, full_closure: Closure | None) -> Closure | None:
         refresh = super()._refresh(plan, full_closure)

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.rows import TouchedRows, are_separate, is_sparse
-from rsto_torch.optim._chunks.schema import Schema
-from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.schema import Entries, Schema
 from rsto_torch.optim._chunks.state import Store
 from rsto_torch.optim._groups.checks import manifold_in
 from rsto_torch.optim.adam import RiemannianAdam
@@ -25,11 +26,12 @@ class _ByRows(RiemannianOptimizer):
                 f"time, so it cannot take {option}. Leave that out, or use a dense optimizer."
             )
 
-    def _foresee(self, stack: Stack, group: dict[str, Any], entries: Schema) -> Schema:
+    def _offered(self, parameter: Tensor, schema: Schema) -> Entries:
         """A sparse gradient makes each entry as large as its table."""
-        (table,) = stack.params
-        separate = are_separate(manifold_in(group, table), table)
-        return {k: e._replace(shape=table.shape) if separate else e for k, e in entries.items()}
+        entries = schema.entries()
+        if not are_separate(manifold_in(schema.group, parameter), parameter):
+            return entries
+        return {key: entry._replace(shape=parameter.shape) for key, entry in entries.items()}
 
     def _chunks(self) -> list[Chunk]:
         plan = self._plan

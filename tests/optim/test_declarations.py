@@ -6,11 +6,12 @@ import pickle
 import pytest
 import torch
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
 import rsto_torch as rsto
 from rsto_torch.optim import Direction, Option, Rule
 from rsto_torch.optim.rules import RULES, Adam
-from tests.optim.kit import PAIRED, Network, Run, assert_same, build, through_a_file
+from tests.optim.kit import ALL, PAIRED, Network, Run, assert_same, build, through_a_file
 
 
 class Scaled(Rule):
@@ -173,3 +174,54 @@ def test_a_subclasss_rule_gives_way_to_a_groups_precondition(name):
     groups.append({"params": model.head.parameters(), "precondition": "adam"})
     optimizer = type("Own", (cls,), {"rule": Still()})(groups, 0.1)
     assert moved(model, optimizer) == {"head.weight", "head.bias"}
+
+
+BLOCKS = rsto.Blocks([rsto.Stiefel(), rsto.Sphere()], 2)
+LEARNT = rsto.Blocks([rsto.Stiefel(scale="learn"), rsto.Sphere(), rsto.Sphere(0, "learn")], 3)
+WEIGHTS = [(rsto.Stiefel(), (2, 3, 5)), (rsto.Sphere(0), (4, 3)), (BLOCKS, (4, 3)), (None, (3, 2))]
+METHODS = [(name, {}) for name in ALL] + [(name, {"lr": "auto"}) for name in (*PAIRED, "one_pass")]
+METHODS += [("RSGD", {"precondition": name, "betas": (0.5, 0.9)}) for name in RULES]
+METHODS += [("RSGD", {"precondition": "adam", "momentum": 0.0}), ("RASA", {"sides": "R"})]
+METHODS += [("RProxSGD", {"precondition": "adam"})]
+
+
+@pytest.mark.parametrize(("name", "options"), METHODS, ids=str)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_the_declared_entries_are_those_that_a_run_keeps(name, options, dtype):
+    weights = WEIGHTS + [(LEARNT, (6, 4))] * (name == "RiemannianMuon")
+    if "Prox" not in name:
+        weights += [(rsto.SPD(), (3, 3)), (rsto.Sphere((1, 2)), (2, 3, 4))]
+    params = [
+        rsto.ManifoldParameter(m.random(*shape, dtype=torch.float64).to(dtype), m)
+        if m
+        else nn.Parameter(torch.ones(shape, dtype=dtype))
+        for m, shape in weights
+    ]
+
+    def closure():
+        sum(p.sin().sum() for p in params).backward()
+
+    optimizer = build(name, params, closure, fused=False, **options)
+    for _ in range(2):
+        optimizer.step(closure)
+    for p in params:
+        schema = optimizer._schema(optimizer.param_groups[0], p, set())
+        kept = {k: (v.shape, v.dtype) for k, v in optimizer.state[p].items() if k != "step"}
+        assert schema.method.declares_state and schema.entries() == kept
+    assert optimizer.state_dict()["entries"] == []
+
+
+def test_a_rule_that_declares_its_state_is_never_tried_on_zeros():
+    class Whitened(Rule):
+        entries = ("gram",)
+
+        def init_state(self, sample, options):
+            return {"gram": sample.gradient.mT @ sample.gradient}
+
+        def update(self, estimate, sample, state, options):
+            assert estimate.any()
+            return Direction(estimate), {"gram": estimate.mT @ estimate}
+
+    run = Run("RSGD", precondition=Whitened(), momentum=0.0)
+    offered = get_optimizer_state_dict(run.model, run.optimizer)["state"]["head.weight"]
+    assert offered["gram"].shape == (1, 2, 2)

@@ -20,11 +20,6 @@ def scale_each(tensors: list[Tensor], factor: float) -> Any:
     return torch._foreach_mul_(tensors, factor)
 
 
-def add_each(tensors: list[Tensor], value: Tensor) -> Any:
-    """Add one value to each tensor in place."""
-    return torch._foreach_add_(tensors, value, alpha=1)
-
-
 def norm_each(tensors: list[Tensor]) -> Any:
     """The Euclidean norm of each tensor."""
     return torch._foreach_norm(tensors)

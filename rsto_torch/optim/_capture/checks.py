@@ -15,8 +15,7 @@ COUNTERS = ("steps", "skipped_steps")
 def check_plan(optimizer: Core) -> None:
     """Refuse what needs the host to know a step's outcome, and report what waits for the device."""
     plan, progress = optimizer._plan, optimizer._progress
-    stacks = [store.stack for store in plan.stores]
-    rules = [optimizer._method(stack.geometry, plan.groups[stack.group]).rule for stack in stacks]
+    rules = [store.stack.schema.method.rule for store in plan.stores]
     causes = {
         "snapshot='random' or 'centroid'": optimizer.estimator.relocates,
         "restart_ratio": progress.get("restart_ratio") is not None,

@@ -41,18 +41,18 @@ def load(optimizer: Core, saved: Saved, torchs: Callable[[Saved], None]) -> None
         groups = [{**format.options(g), "params": range(len(g["params"]))} for g in found[0][0]]
         return {"state": {}, "param_groups": groups}
 
-    def put(groups: Any, state: Any, progress: Any, tuning: Any, learnt: Any) -> None:
+    def put(groups: Any, state: Any, progress: Any, tuning: Any, unnamed: Any) -> None:
         kept: Any = optimizer.state, optimizer._progress, optimizer._tuning, *optimizer.param_groups
         for target, new in zip(kept, (state, progress, tuning, *groups), strict=True):
             target.clear()
             target.update(new)
         optimizer._checked[:] = map(dict, groups)
-        optimizer._plan.restart(learnt)
+        optimizer._plan.restart(unnamed)
 
     def install(_: Any) -> None:
         vars(optimizer).update(own)
         held = dict(optimizer.state), dict(optimizer._progress), dict(optimizer._tuning)
-        earlier = list(map(dict, optimizer.param_groups)), *held, optimizer._plan.learnt
+        earlier = list(map(dict, optimizer.param_groups)), *held, optimizer._plan.unnamed
         *restored, install_recipe = found[0]
         put(*restored)
         try:

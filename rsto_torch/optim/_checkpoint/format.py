@@ -13,8 +13,8 @@ from rsto_torch.manifolds._block_space import BlockSpace
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.optim._arguments import defaults_for
-from rsto_torch.optim._chunks.form import Form
-from rsto_torch.optim._chunks.schema import Ownership, Schema, foresee, lacking, unforeseen
+from rsto_torch.optim._checkpoint.entries import check_entries
+from rsto_torch.optim._chunks.schema import Entries
 from rsto_torch.optim._core import Core
 from rsto_torch.optim._groups.checks import Group, geometry_in
 from rsto_torch.optim._groups.options import plain
@@ -84,7 +84,7 @@ def saved(optimizer: Core, state_dict: Saved) -> Saved:
         "optimizer": optimizer._method_name,
         "parameters": describe(optimizer.param_groups),
         **optimizer._saved_recipe(),
-        "entries": sorted(optimizer._plan.learnt),
+        "entries": sorted(optimizer._plan.unnamed),
         "progress": {k: int(v) if isinstance(v, Tensor) else plain(v) for k, v in progress.items()},
         "tuning": {i: {k: _tensor(v) for k, v in state.items()} for i, state in tuning.items()},
     }
@@ -199,35 +199,20 @@ def restored_state(
         for index, parameter in zip(was["params"], group["params"], strict=True)
     }
     state = {}
-    schemas: dict[Any, Schema] = {}
+    declared: dict[Any, Entries] = {}
     for index, entries in saved["state"].items():
         if index not in places:  # a wrapper's own
             state[index] = _copied(entries)
             continue
         parameter, group = places[index]
         if not is_lazy(parameter):
-            geometry = optimizer._geometry(group, parameter)
-            form = Form(parameter.shape, parameter.dtype, geometry)
-            method = optimizer._method(geometry, group)
-            owns = Ownership(method, group, saved.get("entries", ()))
-            for key, tensor in owns.tensors(entries).items() if upgrade else ():
+            schema = optimizer._schema(group, parameter, set(saved.get("entries", ())))
+            form, geometry = schema.form, schema.geometry
+            for key, tensor in schema.tensors(entries).items() if upgrade else ():
                 entries = {**entries, key: upgrade(key, tensor, form, geometry)}  # type: ignore[misc]
-            kind = id(group), geometry, form.shape, form.dtype
-            if kind not in schemas and method.is_built_in and owns.tensors(entries):
-                schemas[kind] = foresee(form, geometry, parameter.device, group, method)
-            schema = schemas.get(kind, {})
-            if misfit := owns.misfit(entries, form) or unforeseen(entries, schema, form):
-                raise ValueError(
-                    f"The saved {misfit!r} of parameter {index} has shape "
-                    f"{tuple(entries[misfit].shape)}, which does not fit the parameter's shape "
-                    f"{tuple(parameter.shape)} and its geometry. Load the state that was saved "
-                    "with this model."
-                )
-            if lost := lacking(entries, schema, method):
-                raise ValueError(
-                    f"The saved state of parameter {index} lacks {lost}. Load all of it; or "
-                    "delete all of it, and that parameter starts afresh."
-                )
+            if (kind := (id(group), geometry, form.shape, form.dtype)) not in declared:
+                declared[kind] = schema.entries() if schema.method.declares_state else {}
+            check_entries(entries, schema, declared[kind], index)
         count = {"step": int(entries["step"])} if "step" in entries else {}
         state[parameter] = _copied({**entries, **count}, parameter.device)
     return state

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from rsto_torch._precision import full_precision
 from rsto_torch._shards.dtensor import whole
+from rsto_torch.manifolds._space import Geometry, Space
 from rsto_torch.optim._checkpoint.format import Saved, check_sizes, describe
-from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.form import Form
 from rsto_torch.optim._groups.checks import Group, geometry_in
 
 # The options that tell each method's groups from those of its relatives, such as RAdam and Muon.
@@ -37,14 +38,12 @@ def translated(saved: Saved, name: str, groups: list[Group]) -> Saved:
         for index, parameter in zip(was["params"], group["params"], strict=True):
             if state.get(index):
                 geometry = geometry_in(group, parameter)
-                curved = geoopts and geometry.space.kind != "euclidean"
-                stack = Stack([whole(parameter) if curved else parameter], 0, geometry, None)
-                if not (geoopts or stack.flat):
+                if not (geoopts or geometry.space is Space):
                     raise ValueError(
                         f"This is the state of one of torch's optimizers, but parameter {index} is "
                         "constrained. Load only the model's weights, or delete that entry of it."
                     )
-                state[index] = {"step": count, **_entries(state[index], stack)}
+                state[index] = {"step": count, **_entries(state[index], parameter, geometry)}
     counts = [int(s["step"]) for s in state.values() if isinstance(s, dict) and "step" in s]
     return {
         "format_version": 2,
@@ -58,22 +57,25 @@ def translated(saved: Saved, name: str, groups: list[Group]) -> Saved:
 
 
 @torch.no_grad()
-def _entries(entries: dict[str, Any], stack: Stack) -> dict[str, Any]:
+def _entries(entries: dict[str, Any], parameter: Tensor, geometry: Geometry) -> dict[str, Any]:
     """Vectors in the space's coordinates, and one square for each point."""
-    entries, (parameter,) = dict(entries), stack.params
+    entries, form = dict(entries), Form(parameter.shape, parameter.dtype, geometry)
+
+    def packed(tensor: Tensor) -> Tensor:
+        return form.pack(Tensor.detach(tensor).to(parameter.device, form.dtype).contiguous(), 1)
+
     for key in (*_VECTORS, *_SQUARES):
         value = entries.get(key)
         if not isinstance(value, Tensor) or value.shape != parameter.shape:
             continue  # the loader reports it
         entries[key] = value = value.to_dense()
-        if not stack.flat:
-            with full_precision([stack.device.type]):
-                space = stack.geometry.at(stack.gather(stack.params, own=False))
-                value = stack.gather([value.to(stack.device)], own=False)
+        if geometry.space is not Space:
+            with full_precision([parameter.device.type]):
+                space, value = geometry.at(packed(whole(parameter))), packed(value)
                 if key in _VECTORS:
-                    entries[key] = stack.form.unpack(space.coordinates(value), 1)[0]
+                    entries[key] = form.unpack(space.coordinates(value), 1)[0]
                 elif (shape := space.block_squares(value).shape) != value.shape:
                     entries[key] = value.real[:, : shape[1], : shape[2]]
                 else:
-                    entries[key] = stack.form.unpack(value.real, 1)[0]
+                    entries[key] = form.unpack(value.real, 1)[0]
     return entries

@@ -16,8 +16,7 @@ from rsto_torch._shards import dtensor
 from rsto_torch.optim._checkpoint.format import Saved
 from rsto_torch.optim._checkpoint.version2 import downgraded
 from rsto_torch.optim._chunks.form import Form
-from rsto_torch.optim._chunks.schema import Ownership, Schema, foresee
-from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.schema import Entries
 from rsto_torch.optim._core import Core
 from rsto_torch.optim._groups.checks import Group, geometry_in
 
@@ -34,18 +33,16 @@ def packed(optimizer: Core, saved: Saved) -> Saved:
         # A flattened state must have each key of the live group, also those of objects.
         # An empty dict is neither saved nor asked of a checkpoint, and earlier ones lack this key.
         options.append({**dict.fromkeys(group), **was, "precision": {}})
-        kinds: dict[Any, Schema] = {}
+        kinds: dict[Any, Entries] = {}
         for index, p in zip(was["params"], group["params"], strict=True):
             entries = state.pop(index, {})
             if is_lazy(p) or not (p.requires_grad or entries):
                 made.append(None)
                 continue
-            stack = Stack([p], 0, geometry := optimizer._geometry(group, p), None)
-            form, method = stack.whole, optimizer._method(geometry, group)
+            schema = optimizer._schema(group, p, set(saved["entries"]))
+            form, geometry, tensors = schema.form, schema.geometry, schema.tensors(entries)
             if (kind := (geometry, p.shape, p.dtype, p.device)) not in kinds:
-                found = foresee(form, geometry, p.device, group, method)
-                kinds[kind] = optimizer._foresee(stack, group, found)
-            tensors = Ownership(method, group, saved["entries"]).tensors(entries)
+                kinds[kind] = optimizer._offered(p, schema)
             own = {key: downgraded(key, value, form, geometry) for key, value in tensors.items()}
             offered = _offered(p, form, kinds[kind], tensors)
             offered = {key: downgraded(key, t, form, geometry) for key, t in offered.items()}
@@ -78,10 +75,10 @@ def _as_tensors(tuning: dict[str, Any]) -> dict[int, Any]:
     }
 
 
-def _offered(parameter: Tensor, form: Form, schema: Schema, tensors: dict[str, Tensor]) -> Any:
+def _offered(parameter: Tensor, form: Form, declared: Entries, tensors: dict[str, Tensor]) -> Any:
     """The entries that are missing, and the statistics that are wanted at the parameter's size."""
     offered = {}
-    for key, entry in schema.items():
+    for key, entry in declared.items():
         if key not in tensors:
             value = torch.zeros((), dtype=entry.dtype, device=parameter.device).expand(entry.shape)
         elif form.is_full(entry) and not form.is_full(tensors[key]):

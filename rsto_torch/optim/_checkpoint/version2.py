@@ -13,9 +13,7 @@ from rsto_torch._shards.dtensor import whole
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.form import Form
-from rsto_torch.optim._chunks.schema import Ownership
 from rsto_torch.optim._core import Core
-from rsto_torch.optim._groups.checks import geometry_in
 
 
 def _slices(key: str, form: Form, geometry: Geometry) -> FixedNormSpace | None:
@@ -57,10 +55,9 @@ def upgrade_state(optimizer: Core, every: bool) -> None:
         for p in group["params"]:
             if not (entries := optimizer.state.get(p)) or is_lazy(p):
                 continue
-            form = Form(p.shape, p.dtype, geometry := geometry_in(group, p))
-            owns = Ownership(optimizer._method(geometry, group), group, optimizer._plan.learnt)
-            for key, tensor in owns.tensors(entries).items():
-                if every or owns.misfit({key: tensor}, form):
+            schema = optimizer._schema(group, p, optimizer._plan.unnamed)
+            for key, tensor in schema.tensors(entries).items():
+                if every or schema.misfit({key: tensor}):
                     with contextlib.suppress(RuntimeError):  # it is of another parameter
-                        new = {key: upgraded(key, tensor, form, geometry)}
-                        entries.update({} if owns.misfit(new, form) else new)
+                        new = {key: upgraded(key, tensor, schema.form, schema.geometry)}
+                        entries.update({} if schema.misfit(new) else new)

@@ -1,12 +1,15 @@
 """The interface by which a step reads and writes, and its implementation for whole parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from rsto_torch.optim._chunks.counts import DeviceCounts
+from rsto_torch.optim._chunks.form import Entry
+from rsto_torch.optim._chunks.schema import Entries
 from rsto_torch.optim._chunks.stack import NONE, Places, Write, missing_in
-from rsto_torch.optim._chunks.state import Store
+from rsto_torch.optim._chunks.state import Column, Columns, Store
 from rsto_torch.optim.estimators.base import State
 
 
@@ -27,14 +30,17 @@ class Chunk:
         geometry: That of the matrices, and ``form`` how they make up each parameter's part.
         missing: The parameters that have had no gradient in any call of this step.
         has_gradient: Whether any has had one in the last call.
+        new: The entries that this step has allocated. They enter the state if it is good.
     """
 
     missing: Places = NONE
     has_gradient = True
+    _dropped: Collection[str] = ()
 
     def __init__(self, store: Store) -> None:
         self.store, stack = store, store.stack
         self.stack, self.geometry, self.form = stack, stack.geometry, stack.form
+        self.new: Columns = {}
 
     def take_gradient(self, slot: int, later: bool = False) -> None:
         """Find the gradients after a call, unless the chunk was made from them."""
@@ -43,12 +49,37 @@ class Chunk:
         """The inputs, which nothing may write to. Unless ``own``, the point may be a view."""
         raise NotImplementedError
 
-    def stage(self, point: Tensor | None, state: State, old: State, moved: Any) -> list[Write]:
+    def stage(self, point: Tensor | None, state: State, old: State) -> list[Write]:
         """Prepare to write new points, if any, and the state that replaces ``old``.
 
-        All that can fail happens here, and changes nothing. ``moved`` is as in `Store.close`.
+        All that can fail happens here, and changes nothing.
         """
         raise NotImplementedError
+
+    def allocate(self, key: str, entry: Entry) -> Column:
+        """One of the `new` entries."""
+        if key not in self.new:
+            self.new[key] = self.store.allocate(entry)
+        return self.new[key]
+
+    def allocate_declared(self) -> None:
+        """Every entry that the method declares, and that the state lacks."""
+        for key, entry in self.stack.schema.entries().items():
+            if key not in self.store.columns:
+                self.allocate(key, entry)
+
+    def counts(self) -> Column:
+        """Those that this step is to advance, which may be `new`."""
+        store = self.store
+        if "step" not in self.new and ("step" not in store.columns or store.counts.is_spent):
+            self.new["step"] = store.new_counts()
+        return self.new.get("step") or store.columns["step"]
+
+    def install(self) -> bool:
+        """After a good step, let entries come and go. Returns whether any did."""
+        if changed := bool(self.new or self._dropped):
+            self.store.install({"step": self.counts(), **self.new}, self._dropped)
+        return changed
 
     @property
     def held(self) -> range:
@@ -111,15 +142,21 @@ class Whole(Chunk):
         return Inputs(point, state, self.store.counts.value, gradients)
 
     def stage(
-        self, point: Tensor | None, state: State, old: State, moved: Any, known: Any = None
+        self, point: Tensor | None, state: State, old: State, known: Entries | None = None
     ) -> list[Write]:
-        store, stack = self.store, self.stack
+        """The shapes of new entries may be ``known`` already."""
+        store, stack, writes = self.store, self.stack, []
         # The state first, since it may keep a point that is still a view of its parameter.
-        writes = store.stage(state, old, known)
+        for key, value in _changes(state, old, isinstance(store.counts, DeviceCounts)).items():
+            if key in old and old[key].shape == value.shape:
+                column = store.columns[key]
+            else:
+                column = self.allocate(key, known[key] if known else stack.entry(key, value))
+            writes.append(store.writer(column, value))
         if point is not None:
             writes.append(stack.writer(point, stack.params))
-        grew = len(state) != len(old) or store.pending
-        return writes + store.close(moved, old.keys() - state if grew else ())
+        store.checked, self._dropped = None, old.keys() - state
+        return writes
 
     def writer(self, point: Tensor) -> Write:
         """Prepare to write new points alone."""
@@ -140,3 +177,14 @@ class Whole(Chunk):
         ]
         part._later = self._later
         return part
+
+
+def _changes(new: State, old: State, traceable: bool) -> State:
+    """The entries to write, none of which is another's old value."""
+    changed = {key: value for key, value in new.items() if value is not old.get(key)}
+    if old and len(changed) > 1 and not traceable:  # a compiler's stand-ins have no storage
+        storages = {value.untyped_storage() for value in old.values()}
+        for key, value in changed.items():
+            if value.untyped_storage() in storages:
+                changed[key] = value.clone()
+    return changed

@@ -2,7 +2,7 @@
 
 import weakref
 from array import array
-from functools import partial
+from collections.abc import Sequence
 from itertools import repeat
 from operator import getitem
 from typing import Any
@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch.kernels.reference.lists import copy_each
-from rsto_torch.optim._chunks.stack import Stack, Write
+from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._hosts.internals import no_dispatch
 
 _FLOAT32_LIMIT = 2**24  # beyond it, float32 no longer counts
@@ -61,14 +60,13 @@ class Counts:
         """Whether nobody has written another number into them."""
         return list(map(getitem, self._cells, repeat(0))).count(self.value) == len(self._cells)
 
-    def advance(self, tensors: list[Tensor], good: Any) -> Write:
-        """Prepare to count a step."""
-        return self._advance
-
-    def _advance(self) -> None:
-        value = self.value = self.value + 1
-        for cell in self._cells:
-            cell[0] = value
+    @staticmethod
+    def advance(each: Sequence["Counts"], good: Any) -> None:
+        """Count a step for these stacks."""
+        for counts in each:
+            value = counts.value = counts.value + 1
+            for cell in counts._cells:
+                cell[0] = value
 
 
 class DeviceCounts(Counts):
@@ -102,5 +100,12 @@ class DeviceCounts(Counts):
     def are_current(self) -> bool:
         return True
 
-    def advance(self, tensors: list[Tensor], good: Any) -> Write:
-        return partial(copy_each, tensors, (torch.stack(tensors) + good).unbind())
+    @staticmethod
+    def advance(each: Sequence[Counts], good: Any) -> None:
+        """In one launch on each device."""
+        found: dict[torch.device, list[Tensor]] = {}
+        for counts in each:
+            found.setdefault(counts._cells[0].device, []).extend(counts._cells)
+        for tensors in found.values():
+            step = torch.ones_like(tensors[0]) if good is True else good.to(tensors[0])
+            torch._foreach_add_(tensors, step, alpha=1)

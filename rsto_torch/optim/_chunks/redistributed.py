@@ -71,7 +71,7 @@ class Redistributed(Chunk):
         each = len(value) // len(self.stack.params)
         return value[self.held.start * each : self.held.stop * each]
 
-    def stage(self, point: Tensor | None, state: State, old: State, moved: Any) -> list[Write]:
+    def stage(self, point: Tensor | None, state: State, old: State) -> list[Write]:
         before, known, count = self._shards.state(), {}, len(self.held)
         shards = {key: value for key, value in before.items() if key == "master"}
         for key, value in sorted(state.items()):  # in one order on all ranks
@@ -85,7 +85,7 @@ class Redistributed(Chunk):
                 parts = value.reshape(count, each * math.prod(value.shape[1:]))
                 shards[key] = self._plan.to_all(parts).view(-1, *value.shape[1:])
         point = None if point is None else self._send(point)
-        return self._shards.stage(point, shards, before, moved, known)
+        return self._shards.stage(point, shards, before, known)
 
     def writer(self, point: Tensor) -> Write:
         """As `Whole.writer`."""

@@ -16,7 +16,7 @@ from rsto_torch.optim.estimators.base import State
 
 
 class Rows(Chunk):
-    """The rows from ``index`` on. Whoever steps all pieces closes the store after the last.
+    """The rows from ``index`` on.
 
     The count is the whole parameter's, as in geoopt and torch.
     """
@@ -50,8 +50,8 @@ class Rows(Chunk):
         gradients = self._packed(self._gradient), None, None
         return Inputs(point.clone() if own else point, state, count, gradients)
 
-    def stage(self, point: Tensor | None, state: State, old: State, moved: Any) -> list[Write]:
-        orient = self.form.layout.orient
+    def stage(self, point: Tensor | None, state: State, old: State) -> list[Write]:
+        orient, self.store.checked = self.form.layout.orient, None
         tables = [(self._table(k, v), v) for k, v in state.items() if v is not old.get(k)]
         tables += [] if point is None else [(self.stack.params[0], point)]
         return [self._writer(table, orient(value)) for table, value in tables]
@@ -59,7 +59,7 @@ class Rows(Chunk):
     def _table(self, key: str, value: Tensor) -> Tensor:
         if (column := self.store.columns.get(key)) is None:
             shape, dtype = self.form.entry(value, 1)
-            column = self.store.allocate(key, Entry((len(self.stack.params[0]), *shape[1:]), dtype))
+            column = self.allocate(key, Entry((len(self.stack.params[0]), *shape[1:]), dtype))
         return column.tensors[0]
 
 
@@ -89,13 +89,10 @@ class TouchedRows(Rows):
         column = store.columns.get(key)
         if column is not None and column.full:
             return column.tensors[0]
-        (table,) = store.allocate(key, form.stored(form.shape, value.dtype)).tensors
+        (table,) = self.allocate(key, form.stored(form.shape, value.dtype)).tensors
         if column is not None or key == "master":
             table.copy_(parameter if column is None else column.tensors[0])
         return table
-
-    def stage(self, point: Tensor | None, state: State, old: State, moved: Any) -> list[Write]:
-        return super().stage(point, state, old, moved) + self.store.close(moved)
 
     def widened(self, point: Tensor) -> tuple[Chunk, Tensor]:
         table = Tensor.detach(self.stack.params[0]).clone()

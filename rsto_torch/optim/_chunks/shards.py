@@ -8,20 +8,10 @@ from torch import Tensor
 from rsto_torch._shards import dtensor
 from rsto_torch._shards.collectives import summed
 from rsto_torch._shards.division import Division
-from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.form import Entry, Form
-from rsto_torch.optim._chunks.schema import Method, foresee
+from rsto_torch.optim._chunks.schema import Schema
 from rsto_torch.optim._chunks.stack import Places, Stack
-from rsto_torch.optim._groups.checks import Group, bind_penalty
 from rsto_torch.prox import L1, L21
-
-
-def stack_of(
-    params: list[Tensor], index: int, geometry: Geometry, group: Group, method: Method
-) -> Stack:
-    """A stack of the class that these parameters need."""
-    arguments = params, index, geometry, bind_penalty(group, params[0], geometry)
-    return Shards(*arguments, group, method) if dtensor.is_sharded(params[0]) else Stack(*arguments)
 
 
 class Shards(Stack):
@@ -35,17 +25,14 @@ class Shards(Stack):
 
     sharded, entrywise, turn = True, False, 0
 
-    def __init__(
-        self,
-        params: list[Tensor],
-        index: int,
-        geometry: Geometry,
-        penalty: Any,
-        group: Group,
-        method: Method,
-    ) -> None:
-        super().__init__(params, index, geometry, penalty)
-        self._group, self._method = group, method
+    def __init__(self, params: list[Tensor], index: int, schema: Schema) -> None:
+        super().__init__(params, index, schema)
+        geometry, group, method, penalty = (
+            schema.geometry,
+            schema.group,
+            schema.method,
+            self.penalty,
+        )
         self.division = division = Division(params[0], geometry)
         self.shard_groups = division.groups
         self.form = form = Form(dtensor.local(params[0]).shape, params[0].dtype, geometry)
@@ -60,9 +47,12 @@ class Shards(Stack):
 
     def _needs_only_sums(self) -> bool:
         division, penalty = self.division, self.penalty
-        if getattr(division.geometry.options, "matrix", None) and self._method.rule.normalizes:
+        if (
+            getattr(division.geometry.options, "matrix", None)
+            and self.schema.method.rule.normalizes
+        ):
             return False  # a rule's matrices are not those that the cuts divide
-        if not self._method.needs("entries", "sums", *["gram"] * division.spares_short_side):
+        if not self.schema.method.needs("entries", "sums", *["gram"] * division.spares_short_side):
             return False
         if penalty is not None:
             # The multipliers of slices along inner dimensions are in no order that shards keep.
@@ -77,9 +67,7 @@ class Shards(Stack):
         """A shard may have one row or none, so its shape does not tell what it is a part of."""
         if not self.shard_groups:
             return super().entry(key, stacked)
-        geometry, known = self.division.geometry, {}
-        if not (self.entrywise or self.redistributed):
-            known = foresee(self.whole, geometry, self.device, self._group, self._method)
+        known = {} if self.entrywise or self.redistributed else self.schema.entries()
         return known.get(key) or self.whole.stored(self.whole.shape, stacked.dtype)
 
     def spread(self, entry: Tensor | Entry) -> tuple[Any, ...]:

@@ -46,6 +46,8 @@ def spans_of(store: Store, method: Method) -> "Spans | None":
 class Spans(Chunk):
     """The axes are the point, the gradient's tangent part, and the rest of the momentum."""
 
+    whole: Whole
+
     def __init__(self, store: Store, key: str, tensors: list[Tensor]) -> None:
         super().__init__(store)
         slices: Any = self.geometry.options
@@ -67,20 +69,19 @@ class Spans(Chunk):
         }
         return Inputs(point, state, self.store.counts.value, [gradient, None, None])
 
-    def stage(self, point: Tensor | None, state: State, old: State, moved: Any) -> list[Write]:
+    def stage(self, point: Tensor | None, state: State, old: State) -> list[Write]:
         store, form, tensors = self.store, self.stack.form, list(self._tensors)
         changed = {key: value for key, value in state.items() if value is not old.get(key)}
         if (vector := changed.pop(self._key, None)) is not None and self._key not in old:
-            column = store.allocate(self._key, form.full)
+            column = self.allocate(self._key, form.full)
             tensors[2] = column.tensors[0].view_as(tensors[0])
         shape = (1, 1, -1) if self._by_columns else (1, -1, 1)
         statistics = {key: value.to(form.dtype).reshape(shape) for key, value in changed.items()}
         ends = self._found, point, vector
         return [
-            *store.stage(statistics, store.read()),
+            *self.whole.stage(None, {**store.read(), **statistics}, store.read()),
             partial(self._backend.combine, tensors, ends, self._by_columns),
             partial(count_writes, self.stack.params),
-            *store.close(moved),
         ]
 
     def widened(self, point: Tensor) -> tuple[Chunk, Tensor]:

@@ -15,9 +15,11 @@ from rsto_torch._shards.collectives import averaged
 from rsto_torch.kernels import Backend
 from rsto_torch.kernels.matrices import Matrices
 from rsto_torch.kernels.reference.lists import copy_each
-from rsto_torch.manifolds._space import Geometry, Space
+from rsto_torch.manifolds._space import Space
 from rsto_torch.manifolds._validate import has_values
-from rsto_torch.optim._chunks.form import Entry, Form
+from rsto_torch.optim._chunks.form import Entry
+from rsto_torch.optim._chunks.schema import Schema
+from rsto_torch.optim._groups.checks import bind_penalty
 from rsto_torch.optim._hosts.internals import count_writes, no_overrides
 
 #: Changes a parameter or its state. It only copies, and so cannot fail.
@@ -42,6 +44,7 @@ class Stack:
     They keep their own storage and are read again in every step, so edits are respected.
 
     Attributes:
+        schema: Their method, and the entries of their state.
         form: That of this rank's part of each; ``whole`` is that of all its shards.
         backend: The compiled kernels, if they may read it. Python may then read its scalars too.
         given: Gradients to use in the place of the parameters' own.
@@ -66,10 +69,11 @@ class Stack:
     _view: Tensor | None = None  # a small lone parameter; its gradient then goes into `_like`
     _staging: tuple[Tensor, Sequence[Tensor]] | None = None
 
-    def __init__(self, params: list[Tensor], group: int, geometry: Geometry, penalty: Any) -> None:
-        first = params[0]
-        self.params, self.group, self.geometry, self.penalty = params, group, geometry, penalty
-        self.form = self.whole = Form(first.shape, first.dtype, geometry)
+    def __init__(self, params: list[Tensor], group: int, schema: Schema) -> None:
+        first, geometry = params[0], schema.geometry
+        self.params, self.group, self.schema, self.geometry = params, group, schema, geometry
+        self.form = self.whole = schema.form
+        self.penalty = bind_penalty(schema.group, first, geometry)
         self.flat, self.device = geometry.space is Space, first.device
         self.trainable = is_trainable(first) and first.numel() > 0
 

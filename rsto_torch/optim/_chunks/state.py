@@ -18,7 +18,6 @@ from rsto_torch.kernels.reference.lists import copy_each
 from rsto_torch.manifolds._validate import has_values
 from rsto_torch.optim._chunks.counts import Counts, DeviceCounts
 from rsto_torch.optim._chunks.form import Entry
-from rsto_torch.optim._chunks.schema import Ownership, Schema
 from rsto_torch.optim._chunks.stack import Stack, Write
 from rsto_torch.optim._hosts.internals import no_overrides
 from rsto_torch.optim.estimators.base import State
@@ -36,6 +35,9 @@ class Column(NamedTuple):
     stacked: Tensor | None = None  # all of them as one view, if they lie in a row
 
 
+Columns = dict[str, Column]
+
+
 class Store:
     """The state of a stack whose parameters have the same entries and the same step count.
 
@@ -46,7 +48,6 @@ class Store:
 
     Attributes:
         columns: The entries that a step reads, and the count.
-        pending: Those that a step has allocated, but not yet put into the state.
         checked: The parameters' versions after a step in place, if that was the last one.
     """
 
@@ -54,26 +55,26 @@ class Store:
     _digest: Any = None
 
     def __init__(
-        self, stack: Stack, states: States, owns: Ownership, capturable: bool, strided: bool = False
+        self, stack: Stack, states: States, capturable: bool, strided: bool = False
     ) -> None:
-        self.stack, self.owns, self._states = stack, owns, states
+        self.stack, self._states = stack, states
         self._capturable, self._strided = capturable, strided
         self._entries = [states.get(p, NO_ENTRIES) for p in stack.params]
         first = self._entries[0]
         self.counts = (DeviceCounts if capturable else Counts)(stack, first.get("step"))
-        self.columns: dict[str, Column] = {}
-        self.pending = {
+        self.columns: Columns = {}
+        found = {
             key: self._column([entries[key] for entries in self._entries])
-            for key in owns.tensors(first)
+            for key in stack.schema.tensors(first)
         }
-        if self.pending or first.get("step") is not None:
-            self._prepare_counts()
-        self._install(())
+        if found or first.get("step") is not None:
+            found = {"step": self.new_counts(), **found}
+        self.install(found)
 
     def subset(self, stack: Stack, states: States | None = None) -> Self:
         """The state of some of the parameters, or of stand-ins for them."""
         states = self._states if states is None else states
-        return type(self)(stack, states, self.owns, self._capturable, self._strided)
+        return type(self)(stack, states, self._capturable, self._strided)
 
     def adopt(self, loaded: bool) -> Self:
         """Replace the entries that cannot be updated in place, and begin to watch for edits.
@@ -82,6 +83,7 @@ class Store:
         """
         stack, form = self.stack, self.stack.form
         spare = ["master"] if form.dtype is form.storage_dtype else []
+        new = {}
         for key, column in self.columns.items():
             if key == "step" or key in spare:
                 continue
@@ -92,10 +94,10 @@ class Store:
             usable = all(_is_writable(t) and t.device == stack.device for t in local)
             apart = self._strided or column.stacked is None
             if not usable or any(t.dtype != dtype for t in column.tensors) or (loaded and apart):
-                fresh = self.allocate(key, Entry(first.shape, dtype))
-                copy_each(stack.local(fresh.tensors), local)
+                new[key] = self.allocate(Entry(first.shape, dtype))
+                copy_each(stack.local(new[key].tensors), local)
         self._digest = ()
-        self._install(spare)
+        self.install(new, spare)
         return self
 
     @property
@@ -136,65 +138,25 @@ class Store:
             return self._direct
         return {**self._direct, **{key: self._gather(self.columns[key]) for key in self.scattered}}
 
-    def allocate(self, key: str, entry: Entry) -> Column:
-        """A `pending` entry, which is zero if it is new."""
-        known, params = self.pending.get(key), self.stack.params
-        if known is not None and (known.tensors[0].shape, known.tensors[0].dtype) == entry:
-            return known
+    def allocate(self, entry: Entry) -> Column:
+        """Zeros, which are not in the state until they are installed."""
         # Later steps must be able to write to it, and the user to each part under grad mode.
         with torch.inference_mode(False), torch.no_grad():
             if self._strided and self.stack.whole.is_full(entry):
-                tensors = [torch.zeros_like(Tensor.detach(p), dtype=entry.dtype) for p in params]
+                params = map(Tensor.detach, self.stack.params)
+                tensors = [torch.zeros_like(p, dtype=entry.dtype) for p in params]
             else:
                 tensors = self.stack.zeros(entry, together=not self._capturable)
-        column = self.pending[key] = self._column(tensors)
-        return column
+        return self._column(tensors)
 
-    def stage(self, new: State, old: State, known: Schema | None = None) -> list[Write]:
-        """Prepare to replace ``old``, which `read` gave. New entries may be ``known`` already."""
-        changed, writes = {}, []
-        for key, value in new.items():
-            if value is not old.get(key):
-                changed[key] = value
-        if old and len(changed) > 1 and not self._capturable:
-            storages = {value.untyped_storage() for value in old.values()}
-            for key, value in changed.items():
-                if value.untyped_storage() in storages:  # it may be another entry's old value
-                    changed[key] = value.clone()
-        for key, value in changed.items():
-            if key in old and old[key].shape == value.shape:
-                column = self.columns[key]
-            else:
-                column = self.allocate(key, known[key] if known else self.stack.entry(key, value))
-            writes.append(self._writer(column, value))
-        return writes
+    def new_counts(self) -> Column:
+        """The counts as tensors that a step can advance. Those that are so already are kept."""
+        return Column([self.counts.converted(entries.get("step")) for entries in self._entries])
 
-    def close(self, moved: Any, dropped: Collection[str] = ()) -> list[Write]:
-        """Prepare the last writes of a step: pending entries come, others go, and it is counted.
-
-        ``moved`` is whether to count it, which under ``capturable=True`` is a tensor.
-        """
-        self.checked = None
-        writes: list[Write] = []
-        steps = self.steps()
-        if self.pending or dropped:
-            writes.append(partial(self._install, dropped))
-        if moved is not False:
-            writes.append(self.counts.advance(steps, moved))
-        return writes
-
-    def steps(self) -> list[Tensor]:
-        """The counts that this step is to advance, which may be `pending`."""
-        if "step" not in self.pending and ("step" not in self.columns or self.counts.is_spent):
-            self._prepare_counts()
-        return (self.pending.get("step") or self.columns["step"]).tensors
-
-    def _prepare_counts(self) -> None:
-        steps = [self.counts.converted(entries.get("step")) for entries in self._entries]
-        self.pending = {"step": Column(steps), **self.pending}
-
-    def _install(self, dropped: Collection[str]) -> None:
-        new, self.pending = self.pending, {}
+    def install(self, new: Columns, dropped: Collection[str] = ()) -> None:
+        """Put these entries into ``optimizer.state``, and take those out."""
+        schema = self.stack.schema
+        schema.unnamed.update([key for key in new if key != "step" and not schema.owns(key)])
         if new:
             self._entries = [self._states.setdefault(p, {}) for p in self.stack.params]
         for key, column in new.items():
@@ -227,7 +189,8 @@ class Store:
     def _gather(self, column: Column) -> Tensor:
         return self._packed(column, torch.stack(self.stack.local(column.tensors)).contiguous())
 
-    def _writer(self, column: Column, value: Tensor) -> Write:
+    def writer(self, column: Column, value: Tensor) -> Write:
+        """Prepare to write a stack into an entry."""
         stack = self.stack
         if column.stacked is not None:
             return stack.copier(value, column.stacked)

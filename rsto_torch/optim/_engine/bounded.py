@@ -18,7 +18,7 @@ from rsto_torch.manifolds._validate import SLACK
 from rsto_torch.manifolds.stiefel import probe
 from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.rows import Rows
-from rsto_torch.optim._chunks.schema import Method, foresee
+from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._engine import writes
 from rsto_torch.optim._engine.output import Output
 from rsto_torch.optim._engine.plan import Plan
@@ -59,7 +59,7 @@ class Streamed:
     def __init__(self, chunk: Whole, method: Method, proposer: Proposer, output: Output) -> None:
         self._proposer, self._plan, self._output = proposer, proposer.plan, output
         stack, form = chunk.stack, chunk.form
-        self.chunks, self._method = [chunk], method
+        self.chunks = [chunk]
         self.pieces: Sequence[Chunk] = [chunk]
         self.size = self.largest = len(stack.params) * math.prod(form.shape) * form.dtype.itemsize
         is_matrix = issubclass(stack.geometry.space, MatrixSpace)
@@ -71,6 +71,8 @@ class Streamed:
                 rows = max(1, self._plan.chunk_bytes * count // self.size)
                 parts = enumerate(gradient.split(rows))
                 self.pieces = [Rows(chunk.store, index * rows, part) for index, part in parts]
+                for piece in self.pieces:
+                    piece.new = chunk.new
                 self.largest = self.size * rows // count
 
     def check(self) -> list[Any]:
@@ -91,19 +93,12 @@ class Streamed:
         return errors
 
     def reserve(self) -> None:
-        stack, store = self.chunks[0].stack, self.chunks[0].store
-        if "step" not in store.columns:
-            group = self._plan.groups[stack.group]
-            entries = foresee(stack.form, stack.geometry, stack.device, group, self._method)
-            for key, entry in entries.items():
-                store.allocate(key, entry)
+        if not self.chunks[0].store.columns:
+            self.chunks[0].allocate_declared()
 
     def write(self, good: Any) -> None:
         for piece in self.pieces:
             self._write(piece, good)
-        if self.pieces != self.chunks:
-            moved = good if good is True else good.to(piece.stack.device)
-            self._output.write(piece.store.close(moved))
 
     def _write(self, piece: Chunk, good: Any) -> None:
         # Where the host need not wait to see the retraction's error, the quick route is tried.
@@ -113,4 +108,4 @@ class Streamed:
             # Only a singular matrix, written through ``.data`` and not moved at all, needs this.
             finite = proposal.point.sum((1, 2), keepdim=True).abs() < math.inf
             proposal.point = torch.where(finite, proposal.point, space.point)
-        self._output.write(writes.of_proposal(proposal, good, self._plan.learnt), [proposal])
+        self._output.write(writes.of_proposal(proposal, good), [proposal])

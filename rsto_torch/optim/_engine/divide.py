@@ -19,7 +19,6 @@ from rsto_torch.optim._engine.output import Output
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.propose import Proposer
 from rsto_torch.optim._engine.reproject import constrained_shards, reproject
-from rsto_torch.optim._engine.settings import Settings
 from rsto_torch.optim._engine.stages import too_large
 
 Division = tuple[list[Chunk], list[Bounded]]
@@ -29,7 +28,6 @@ _COPIES = 9  # about as many of a piece as its general step holds
 def divide(
     chunks: Sequence[Chunk],
     moves: Sequence[KernelMove],
-    settings: Settings,
     proposer: Proposer,
     output: Output,
 ) -> Division:
@@ -39,9 +37,9 @@ def divide(
     for chunk in (chunk for chunk in chunks if chunk not in claimed):
         stack = chunk.stack
         if (stack.shortcut == "spans" or plan.chunk_bytes) and type(chunk) is Whole:
-            method = settings.method(stack)
+            method = stack.schema.method
             if stack.shortcut == "spans" and (spans := spans_of(chunk.store, method)):
-                chunk = spans
+                spans.whole, spans.new, chunk = chunk, chunk.new, spans
             elif plan.chunk_bytes and is_bounded(chunk, method, plan):
                 streamed.append(Streamed(chunk, method, proposer, output))
                 continue

@@ -8,17 +8,16 @@ from rsto_torch import kernels
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.redistributed import Redistributed
-from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._engine.jobs import Terms, fits, terms_of
 from rsto_torch.optim._engine.judge import Judge
 from rsto_torch.optim._engine.settings import Settings
 
 
-def terms_for(chunk: Chunk, method: Method, settings: Settings, room: int) -> Terms | None:
+def terms_for(chunk: Chunk, settings: Settings, room: int) -> Terms | None:
     """None for what the general step takes: a first step, or no matrix."""
     if not (isinstance(chunk, Redistributed) and chunk.stack.parts and chunk.held):
         return None
-    terms, columns = terms_of(chunk.store, method, settings, room), chunk.store.columns
+    terms, columns = terms_of(chunk.store, settings, room), chunk.store.columns
     if terms is None or not all(key in columns for keys in terms.keys for key in keys):
         return None
     states = ([columns[key].tensors for key in keys] for keys in terms.keys)

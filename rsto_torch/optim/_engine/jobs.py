@@ -9,8 +9,9 @@ from rsto_torch.kernels import jobs
 from rsto_torch.kernels.jobs import LARGEST_OPTION, Job
 from rsto_torch.kernels.matrices import Matrices, matrices_of
 from rsto_torch.kernels.reference.sizes import KEYS as SIZE_KEYS
-from rsto_torch.manifolds._block_space import BlockSpace
+from rsto_torch.manifolds._block_space import parts_in
 from rsto_torch.manifolds._orthonormalize import LENGTHS, SHORT_MOVES
+from rsto_torch.optim._chunks.parts import numbered
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import Store
@@ -29,13 +30,15 @@ _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
 def parts_of(stack: Stack, method: Method) -> tuple[Matrices, ...]:
     """The matrices of each part of a constrained stack, if a kernel has exactly these equations."""
     (estimator, rule), geometry = method, stack.geometry
-    blocks = issubclass(geometry.space, BlockSpace)
+    each = parts_in(geometry, stack.whole.shape)
     if type(estimator) in (OnePassMomentum, SteadyMomentum) and type(rule) in (Turning, Muon):
-        each = [part.geometry for part in geometry.options[1]] if blocks else [geometry]
-        return matrices_of(geometry, stack.whole.shape) if all(g.mixed for g in each) else ()
+        mixed = all(part.geometry.mixed for part in each)
+        return matrices_of(geometry, stack.whole.shape) if mixed else ()
     isotropic = type(rule) is Adam and not rule.entrywise
     if type(estimator) is Estimator and (isotropic or type(rule) is Angular):
-        parts = matrices_of(geometry, stack.whole.shape) if stack.triton and not blocks else ()
+        parts = (
+            matrices_of(geometry, stack.whole.shape) if stack.triton and not each[0].cuts else ()
+        )
         return () if any(part.whole or part.learns for part in parts) or stack.sharded else parts
     return ()
 
@@ -61,9 +64,10 @@ class Terms(NamedTuple):
         return Job(self.method, matrices, **shared, **tensors)
 
 
-def terms_of(store: Store, method: Method, settings: Settings, room: int) -> Terms | None:
+def terms_of(store: Store, settings: Settings, room: int) -> Terms | None:
     """None if the group's present options are beyond the kernels."""
     stack, group = store.stack, settings.groups[store.stack.group]
+    method = stack.schema.method
     count = 0 if (captured := group["capturable"]) else store.counts.value
     numbers = (*group.get("betas", ()), group["weight_decay"], group.get("correction"))
     if captured and (group.get("lr_power") or group.get("rho_power")):
@@ -95,9 +99,8 @@ def _muon(store: Store, method: Method, group: Group, count: int) -> _Found:
     memory = float(estimator.memory(sample, group)) if begun else 0.0
     decay = 0.0 if group["decoupled_weight_decay"] else float(group["weight_decay"])
     numbers = float(group["correction"]), float(group["eps"]), decay
-    numbered = issubclass(stack.geometry.space, BlockSpace)
     keys = [
-        ("residual", *(key + f"_{number}" * numbered for key in SIZE_KEYS if part.learns))
+        ("residual", *(numbered(key, stack.geometry, number) for key in SIZE_KEYS if part.learns))
         for number, part in enumerate(stack.parts)
     ]
     return jobs.Muon(memory, *numbers, bool(group["maximize"])), keys

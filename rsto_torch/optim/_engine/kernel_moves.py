@@ -10,10 +10,9 @@ from torch import Tensor
 from rsto_torch import kernels
 from rsto_torch._shards.dtensor import spread_of
 from rsto_torch.kernels.jobs import WORTH_TRUSTING, Kernel, Write
-from rsto_torch.kernels.reference.lists import add_each
 from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.proposal import Proposal
-from rsto_torch.optim._chunks.schema import Method, foresee
+from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._engine.jobs import Terms, fits, terms_of
 from rsto_torch.optim._engine.output import Output
 from rsto_torch.optim._engine.plan import Plan
@@ -42,8 +41,8 @@ def claim(
         shape = stack.geometry.role if stack.flat else (stack.geometry, stack.form.shape)
         kind = stack.group, stack.params[0].dtype, stack.device, shape, history
         if kind not in moves:
-            method = settings.method(stack)
-            terms = terms_of(store, method, settings, plan.room)
+            method = stack.schema.method
+            terms = terms_of(store, settings, plan.room)
             moves[kind] = terms and KernelMove(method, terms, plan, output, clips, traced)
         if move := moves[kind]:
             move.add(chunk)
@@ -102,13 +101,9 @@ class KernelMove:
     def _state(self, chunk: Whole) -> dict[str, list[Tensor]]:
         stack, store, form = chunk.stack, chunk.store, chunk.stack.whole
         keys = self._keys + ["master"] * (form.dtype is not form.storage_dtype)
-        if missing := [key for key in keys if key not in store.columns]:
-            group, entries = self._plan.groups[stack.group], dict.fromkeys(missing, form.full)
-            if not stack.flat:
-                entries = foresee(form, stack.geometry, stack.device, group, self._method)
-            for key in missing:
-                store.allocate(key, entries[key])
-        columns = store.columns | store.pending if missing else store.columns
+        if any(key not in store.columns for key in keys):
+            chunk.allocate_declared()
+        columns = store.columns | chunk.new
         return {key: stack.local(columns[key].tensors) for key in keys}
 
     def choose(self) -> bool:
@@ -119,7 +114,7 @@ class KernelMove:
         shared: dict[str, Any] = {key: tensors[key] for key in ("weights", "gradients")}
         shared.update(masters=tensors.get("master", []), clips=self.limit is not None)
         if self._plan.capturable:
-            shared.update(counts=[count for each in stores for count in each.steps()])
+            shared.update(counts=[count for each in self.chunks for count in each.counts().tensors])
         else:
             shared.update(trusts_weights=stack.flat and self._are_as_left(group))
             known = (each.checked is not None or not each.columns for each in stores)
@@ -170,9 +165,6 @@ class KernelMove:
             self._length = torch.stack(self.squares()).sum().sqrt()
         if not self._plan.chunk_bytes:  # a small model moves as a whole, or not at all
             self._prepared = [prepare() for prepare in self._batches()]
-        self._closing = [w for c in self.chunks for w in c.store.close(not self._plan.capturable)]
-        new = [key for key in self._keys if not self.chunks[0].store.owns(key)]
-        self._closing.append(partial(self._plan.learnt.update, new))
 
     def launch(self, good: Any) -> None:
         """Write the tensors, unless ``good`` says no on the device. `write` does the rest."""
@@ -187,7 +179,6 @@ class KernelMove:
     def write(self, good: Any) -> None:
         if not self._launched:
             self.launch(good)
-        self._output.write(self._closing)
         for chunk in () if self._traced else self.chunks:
             internals.count_writes(chunk.stack.params)
             chunk.store.checked = list(map(internals.version, chunk.stack.params))
@@ -204,15 +195,6 @@ class KernelMove:
             seen.state, seen.point = {}, space.point
             seen.estimate = self._length * (chunk is self.chunks[0])
             self._output.show([seen])
-
-
-def count_captured(moves: Sequence[KernelMove], good: Any) -> None:
-    """Count a captured step, for all these parameters in one launch on each device."""
-    counts: dict[torch.device, list[Tensor]] = {}
-    for chunk in (chunk for move in moves for chunk in move.chunks):
-        counts.setdefault(chunk.stack.device, []).extend(chunk.store.steps())
-    for tensors in counts.values():
-        add_each(tensors, torch.ones_like(tensors[0]) if good is True else good.to(tensors[0]))
 
 
 def _lies_like(tensor: Tensor, point: Tensor) -> bool:

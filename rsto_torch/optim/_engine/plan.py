@@ -14,8 +14,8 @@ from torch.nn.parameter import is_lazy
 from rsto_torch._shards import dtensor
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.manifolds._validate import has_values
-from rsto_torch.optim._chunks.schema import Method, Ownership
-from rsto_torch.optim._chunks.shards import Shards, stack_of
+from rsto_torch.optim._chunks.schema import Method, Schema
+from rsto_torch.optim._chunks.shards import Shards
 from rsto_torch.optim._chunks.stack import Stack, is_trainable
 from rsto_torch.optim._chunks.state import States, Store
 from rsto_torch.optim._engine import stacking
@@ -30,7 +30,6 @@ from rsto_torch.optim._groups.checks import (
     manifold_in,
     names,
 )
-from rsto_torch.optim.rules import Rule
 
 #: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
 LEAST_BUDGET = 2**26
@@ -40,6 +39,8 @@ _SETTINGS = (
     *("manifold", "prox", "precondition", "orthogonalize", "auto_lr", "normalize"),
     *("fused", "precision"),
 )
+
+MethodOf = Callable[[Geometry, Group], Method]
 
 
 class Source(NamedTuple):
@@ -51,9 +52,8 @@ class Source(NamedTuple):
     owner: Any
     name: str
     paired: bool
-    rule: Rule | None
     geometry_of: Callable[[Group, Tensor], Geometry]
-    method_of: Callable[[Geometry, Group], Method]
+    method_of: MethodOf
 
 
 class Plan:
@@ -69,14 +69,14 @@ class Plan:
         chunk_bytes: The most that a chunk should hold, if the model must be stepped in several.
         room: The bytes that a kernel's batch may hold.
         together: Whether one chunk's proposal depends on another's.
-        learnt: The entries that an estimator or a rule has written without declaring them.
+        unnamed: See `Schema`.
         alone: The ids of the parameters that have had a sparse gradient, if those go by rows.
         reported: What has been warned of, once and for all.
     """
 
     def __init__(self) -> None:
         self.edits = Edits()
-        self.learnt: set[str] = set()
+        self.unnamed: set[str] = set()
         self.alone: set[int] = set()
         self.reported: set[Hashable] = set()
         self.geometries: dict[Tensor, Geometry] = {}
@@ -99,13 +99,18 @@ class Plan:
             warnings.warn(message, stacklevel=3)
             self.reported.add(subject)
 
-    def is_current(self, groups: list[Group], states: States, rule: Any, edited: bool) -> bool:
-        """Whether nothing that the stacks depend on has changed. Options have, if ``edited``."""
+    def is_current(self, groups: list[Group], states: States, method_of: MethodOf | None) -> bool:
+        """Whether nothing that the stacks depend on has changed.
+
+        ``method_of`` is given if an option, the estimator or the rule may have.
+        """
         if self._settings is None or groups is not self.groups or len(groups) != len(self._members):
             return False
-        changed = (edited or self.lazy) and self._sign() != self._settings
-        if changed or rule is not self._rule:
+        if (method_of or self.lazy) and self._sign() != self._settings:
             return False
+        for schema in (store.stack.schema for store in self.stores) if method_of else ():
+            if method_of(schema.geometry, schema.group) != schema.method:  # type: ignore[misc]
+                return False
         for group, members in zip(groups, self._members, strict=True):
             if len(params := group["params"]) != len(members) or not all(map(is_, params, members)):
                 return False
@@ -115,22 +120,17 @@ class Plan:
         return True
 
     def _sign(self) -> list[Any]:
-        switches = [(g["capturable"], g["max_grad_norm"] is None) for g in self.groups]
+        switches = [(id(g), g["capturable"], g["max_grad_norm"] is None) for g in self.groups]
         settings = [group.get(key) for group in self.groups for key in _SETTINGS]
         return [*switches, *settings, *map(type, self.lazy)]
-
-    def drop_pending(self) -> None:
-        """Free the state that a failed step has allocated."""
-        for store in self.stores:
-            store.pending = {}
 
     def expire(self) -> None:
         """Have the stacks built again."""
         self._settings = None
 
-    def restart(self, learnt: Iterable[str]) -> None:
+    def restart(self, unnamed: Iterable[str]) -> None:
         """Prepare for a state that has been loaded, whose entries may be moved together."""
-        self.learnt, self.stores, self.geometries = set(learnt), [], {}
+        self.unnamed, self.stores, self.geometries = set(unnamed), [], {}
         self._settings, self._loaded = None, True
 
     def expire_if_mergeable(self) -> None:
@@ -143,7 +143,7 @@ class Plan:
         """Sort the parameters."""
         groups, states = source.groups, source.states
         self._settings, self.groups = None, groups
-        self.model, self._rule = source.model, source.rule
+        self.model = source.model
         self._former.update(id(p) for members in self._members for p in members)
         self._members = [list(group["params"]) for group in groups]
         params = [p for members in self._members for p in members]
@@ -154,12 +154,10 @@ class Plan:
         stacks = self._stacks(source)
         self._survey(stacks, source.paired)
         run = self.capturable, self.chunk_bytes, bool(self.ranks.mesh_groups), bool(self.curvatures)
-        limits, stores = stacking.Limits(*run, self.ties.tied, self._loaded), list[Store]()
-        for stack in stacks:
-            method = source.method_of(stack.geometry, group := groups[stack.group])
-            owns = Ownership(method, group, self.learnt)
-            stores += stacking.stores(stack, group, owns, states, limits, self.name)
-        self.stores = stores
+        limits = stacking.Limits(*run, self.ties.tied, self._loaded)
+        self.stores = [
+            s for each in stacks for s in stacking.stores(each, states, limits, self.name)
+        ]
         turn = 0
         for stack in (store.stack for store in self.stores):
             if isinstance(stack, Shards):
@@ -188,7 +186,8 @@ class Plan:
         for kind, params in members.items():
             group = self.groups[kind[0]]
             method = source.method_of(kind[1], group)
-            stack = stack_of(params, kind[0], kind[1], group, method)
+            schema = Schema(params[0], kind[1], group, method, self.unnamed)
+            stack = (Shards if dtensor.is_sharded(params[0]) else Stack)(params, kind[0], schema)
             if stack.trainable:
                 check_learnt(group, params[0], method.rule, source.name)
             # FSDP does not average the gradients of the parameters that it leaves replicated.

@@ -10,8 +10,8 @@ from torch import Tensor
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import noise_of
 from rsto_torch.manifolds._space import Mixed, Route, Space
-from rsto_torch.optim._chunks import sizes
 from rsto_torch.optim._chunks.base import Chunk
+from rsto_torch.optim._chunks.parts import by_part
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._engine import exchanged, stages
 from rsto_torch.optim._engine.clipping import Clips
@@ -21,6 +21,7 @@ from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.ranks import failed_elsewhere
 from rsto_torch.optim._engine.settings import Settings
 from rsto_torch.optim.estimators import Sample
+from rsto_torch.optim.rules import sizes
 from rsto_torch.prox import L1, L21
 
 
@@ -99,7 +100,7 @@ class Proposer:
         """``starts`` says where a tied parameter's forerunners have left it."""
         plan, stack, observed = self.plan, chunk.stack, self._observed
         group = plan.groups[stack.group]
-        estimator, rule = method = self._settings.method(stack)
+        estimator, rule = method = stack.schema.method
         # The point may be a view of the parameter, unless it may be read after that is written: by
         # a tied weight's state, a monitor that measures or transports there, or a user's estimator.
         own = plan.together and id(stack.params[0]) in plan.ties.tied
@@ -118,9 +119,7 @@ class Proposer:
         # Two gradients must be decayed at the points where they were taken.
         decayed_at = point if estimator.paired else origin.point
         size, growth = self._settings.size(stack, count), None
-        terms = (
-            None if self.retries else exchanged.terms_for(chunk, method, self._settings, plan.room)
-        )
+        terms = None if self.retries else exchanged.terms_for(chunk, self._settings, plan.room)
         known = method, state, size, space, origin
         if terms and not observed and group["max_grad_norm"] is None:
             return Proposal(chunk, stack, group, *known, None, terms=terms)  # type: ignore[arg-type]
@@ -128,7 +127,7 @@ class Proposer:
             slopes = _prepared(gradients[FULL if self._refreshes else CURRENT], point, group)
             if stack.penalty is not None:  # only L1 is allowed
                 slopes = torch.add(slopes, point.sign(), alpha=stack.penalty.mu)
-            growth = sizes.growth(space, slopes, state, count + 1, size)
+            growth = by_part(sizes.growth, space, state, slopes, count + 1, size)
         if (space.mixed and space.orthonormal) or growth is not None:
             group = {**group, "weight_decay": 0.0}  # a normal vector, which must not turn the point
         sample = Sample(space, _prepared(gradients[CURRENT], decayed_at, group), count + 1)

@@ -1,10 +1,9 @@
-"""What the groups say for each stack, in one step."""
+"""The step size of each stack, in one step."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from rsto_torch.manifolds._space import Geometry
-from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._groups.checks import Group
 
@@ -14,12 +13,7 @@ class Settings(NamedTuple):
 
     groups: list[Group]
     rates: list[Any] | None
-    method_of: Callable[[Geometry, Group], Method]
     size_of: Callable[[Geometry, Any, Group], Any]
-
-    def method(self, stack: Stack) -> Method:
-        """The equations of a stack."""
-        return self.method_of(stack.geometry, self.groups[stack.group])
 
     def size(self, stack: Stack, count: Any) -> Any:
         """Its step, after ``count`` steps."""

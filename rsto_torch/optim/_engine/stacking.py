@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,11 +12,11 @@ from rsto_torch import kernels
 from rsto_torch._precision import multiplies_bfloat16
 from rsto_torch.kernels import BACKENDS
 from rsto_torch.kernels.matrices import Matrices
-from rsto_torch.manifolds._block_space import BlockSpace
+from rsto_torch.manifolds._block_space import Part, with_precision
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
-from rsto_torch.manifolds._space import Geometry, Mixed
+from rsto_torch.manifolds._space import Mixed
 from rsto_torch.optim._chunks import counts
-from rsto_torch.optim._chunks.schema import Method, Ownership
+from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.shards import Shards
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
@@ -56,25 +57,20 @@ def is_large(parameter: Tensor) -> bool:
 
 
 def stores(
-    stack: Stack,
-    group: Group,
-    owns: Ownership,
-    states: States,
-    limits: Limits,
-    name: Callable[[Tensor], str],
+    stack: Stack, states: States, limits: Limits, name: Callable[[Tensor], str]
 ) -> Iterator[Store]:
     """The parts of a stack, each with its state."""
-    method = owns.method
+    schema, method, group = stack.schema, stack.schema.method, stack.schema.group
     members: dict[Hashable, list[int]] = {}
     if stack.whole.dtype is torch.float32:
-        choice = method.rule, group["precision"], stack.device
-        stack.geometry = _in_precision(stack.geometry, stack.whole.shape, *choice)
+        choose = partial(_precision, method.rule, group["precision"], stack.device)
+        stack.geometry = with_precision(stack.geometry, stack.whole.shape, choose)
     for index, parameter in enumerate(stack.params):
         entries = states.get(parameter, NO_ENTRIES)
-        tensors, step = owns.tensors(entries), entries.get("step")
+        tensors, step = schema.tensors(entries), entries.get("step")
         count = step is None if limits.capturable else counts.value_of(step)
         history = count, *((key, tensor.shape) for key, tensor in tensors.items())
-        if history not in members and (key := owns.misfit(tensors, stack.whole)):
+        if history not in members and (key := schema.misfit(tensors)):
             raise Misfit(
                 f"The entry {key!r} of the state of {name(parameter)} has shape "
                 f"{tuple(tensors[key].shape)}, which does not fit the parameter's shape "
@@ -92,31 +88,19 @@ def stores(
         _equip(part, method, group, limits)
         strided = part.shortcut == "kernel" and not part.sharded
         strided = strided and not all(map(Tensor.is_contiguous, part.params))
-        yield Store(part, states, owns, limits.capturable, strided).adopt(loaded)
+        yield Store(part, states, limits.capturable, strided).adopt(loaded)
 
 
-def _in_precision(
-    geometry: Geometry, shape: tuple[int, ...], rule: Rule, precision: str, device: torch.device
-) -> Geometry:
-    """The geometry, marked if the products that find its direction are to run in half precision."""
-    if issubclass(geometry.space, BlockSpace):
-        parts = tuple(
-            part._replace(
-                geometry=_in_precision(part.geometry, part.shape, rule, precision, device)
-            )
-            for part in geometry.options[1]
-        )
-        return geometry._replace(options=(shape, parts), mixed=max(p.geometry.mixed for p in parts))
-    side = min(geometry.sides(shape))
+def _precision(rule: Rule, precision: str, device: torch.device, part: Part) -> Mixed:
+    """Which of the products that find a part's direction are to run in half precision."""
+    side, orthonormal = min(part.geometry.sides(part.shape)), part.geometry.space.orthonormal
     if precision == "auto":
         least = _LEAST_MIXED if device.type == "cpu" else _LEAST_MIXED_ON_AN_ACCELERATOR
         mixed = rule.approximate and side >= least and multiplies_bfloat16(device)
     else:
-        mixed = (
-            precision == "mixed" and side > 1 and (rule.approximate or geometry.space.orthonormal)
-        )
+        mixed = precision == "mixed" and side > 1 and (rule.approximate or orthonormal)
     level = Mixed.DIRECTION if rule.approximate else Mixed.PROJECTIONS
-    return geometry._replace(mixed=level if mixed else Mixed.NONE)
+    return level if mixed else Mixed.NONE
 
 
 def _most_in(stack: Stack, limits: Limits) -> int:

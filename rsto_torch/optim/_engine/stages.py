@@ -7,17 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds._block_space import BlockSpace
-from rsto_torch.manifolds._fixed_norm import FixedNormSpace
-from rsto_torch.manifolds._space import Route, Space
-from rsto_torch.optim._chunks.parts import direct, each_part
+from rsto_torch.manifolds._space import Layout, Route, Space
+from rsto_torch.optim._chunks.parts import by_part, direct, unnumbered
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._engine import curvature
 from rsto_torch.optim._engine.clipping import Clips
 from rsto_torch.optim._engine.judge import Judge
 from rsto_torch.optim._groups.checks import manifold_in
 from rsto_torch.optim.estimators.base import State
-from rsto_torch.optim.rules.proximal import curved_move, flat_move, inner_step
+from rsto_torch.optim.rules.proximal import curved_move, factor_steps, flat_move, inner_step
 
 
 def estimate(proposal: Proposal) -> None:
@@ -58,7 +56,7 @@ def precondition(proposal: Proposal, clips: Clips, judge: Judge, observed: bool)
     if changes:
         proposal.state.update(changes)
         for key in changes if rule.watched else ():
-            if key in rule.watched or key.rpartition("_")[0] in rule.watched:  # a block's
+            if unnumbered(key, proposal.stack.geometry) in rule.watched:
                 judge.watch(changes[key], proposal.stack)
 
 
@@ -146,24 +144,16 @@ def _proximal_move(proposal: Proposal, origin: Space) -> tuple[Tensor, float]:
     if chunk.stack.flat:
         x, v = chunk.unpack(origin.point), chunk.unpack(vector)
         move = chunk.form.pack(flat_move(x, v, inner, penalty), len(x))
-    elif isinstance(origin, BlockSpace):
-        moves, fixed = [], proposal.group["capturable"]
-        steps = origin.cut(torch.ones_like(vector) * inner)
-        pieces = zip(origin.cut(vector), steps, strict=True)
-        for part, space, old, new in each_part(origin, proposal.old, proposal.state):
-            piece, own = next(pieces)
-            if isinstance(space, FixedNormSpace):
-                own = space.from_slices(space.to_columns(own)[:, :1])
-            else:
-                own = own[:, :1, :1]
-            subproblem = space, part.layout, piece, own, penalty
-            move, result = curved_move(*subproblem, old.get("multiplier"), fixed)
-            new["multiplier"] = result.multiplier
-            moves.append(move)
-        move = origin.join(moves)
     else:
-        problem = origin, chunk.form.layout, vector, inner, penalty
-        start, fixed = proposal.old.get("multiplier"), proposal.group["capturable"]
-        move, result = curved_move(*problem, start, fixed)
-        proposal.state["multiplier"], proposal.iterations = result.multiplier, result.iterations
+
+        def solve(space: Space, old: State, layout: Layout, vector: Tensor, step: Any) -> Any:
+            problem = space, layout, vector, factor_steps(space, step), penalty
+            move, result = curved_move(
+                *problem, old.get("multiplier"), proposal.group["capturable"]
+            )
+            proposal.iterations = result.iterations if space is origin else None
+            return move, {"multiplier": result.multiplier}
+
+        move, changes = by_part(solve, origin, proposal.old, chunk.form.layout, vector, inner)
+        proposal.state.update(changes)
     return (move * (size / gamma), 1.0) if isinstance(size, Tensor) else (move, float(size / gamma))

@@ -30,11 +30,8 @@ def of_counts(progress: dict[str, Any], good: Any, skips: bool) -> list[Write]:
     return writes
 
 
-def of_proposal(proposal: Proposal, good: Any, learnt: set[str]) -> list[Write]:
-    """Carry the state along the move, and stage it with the new points.
-
-    The names of new entries that nothing has declared go into ``learnt``.
-    """
+def of_proposal(proposal: Proposal, good: Any) -> list[Write]:
+    """Carry the state along the move, and stage it with the new points."""
     space, state, point, form = proposal.space, proposal.state, proposal.point, proposal.stack.form
     if good is not True:
         good = good.to(point.device)
@@ -47,11 +44,7 @@ def of_proposal(proposal: Proposal, good: Any, learnt: set[str]) -> list[Write]:
         _select(good, state, proposal.old, space.point)
     if form.dtype is not form.storage_dtype:
         state["master"] = point
-    writes = proposal.chunk.stage(point, state, proposal.old, good)
-    if (store := proposal.chunk.store).pending:
-        new = [key for key in store.pending if key != "step" and not store.owns(key)]
-        writes.append(partial(learnt.update, new))
-    return writes
+    return proposal.chunk.stage(point, state, proposal.old)
 
 
 def _select(good: Tensor, state: State, old: State, point: Tensor) -> None:
@@ -65,6 +58,7 @@ def of_idle(idle: Sequence[Chunk], estimator: Estimator, refreshed: bool, good: 
     writes = []
     for chunk in idle:
         if len(chunk.store.columns) > 1 or (refreshed and chunk.stack.trainable):
+            chunk.counts()
             point, old, *_ = (chunk := to_step(chunk)).read(own=True)
             state = estimator.rest(chunk.geometry.at(point), old, refreshed)
             if refreshed and not chunk.stack.trainable:
@@ -72,7 +66,7 @@ def of_idle(idle: Sequence[Chunk], estimator: Estimator, refreshed: bool, good: 
                 state.pop("reference", None)
             if good is not True:
                 _select(good.to(point.device), state, old, point)
-            writes += chunk.stage(None, state, old, False)
+            writes += chunk.stage(None, state, old)
     return writes
 
 

@@ -99,7 +99,8 @@ class Estimator(Declared):
     paired = False
     #: Whether a refresh first moves the parameters, to `restart`.
     relocates = False
-    #: The entry in which ``lr="auto"`` keeps, or finds, the points of the last refresh.
+    #: The entry in which ``lr="auto"`` keeps, or finds, the points of the last refresh or of
+    #: the start. It is empty if pairs of gradients are all that it needs.
     anchor = "anchor"
     #: Whether the estimate is a running mean of batch gradients that forgets them at a fixed rate.
     averages = False
@@ -123,6 +124,9 @@ class Estimator(Declared):
     def at_reference(self, state: State) -> Tensor:
         """The estimate at the reference points."""
         return state["estimate"]
+
+    def init_state(self, sample: Sample, options: Options) -> State:
+        return {}
 
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         """The estimate, and the entries of the state that change. Writes to no argument."""

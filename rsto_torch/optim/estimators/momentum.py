@@ -21,6 +21,9 @@ class Momentum(Estimator):
     def gain(self, options: Options) -> float:
         return 1 / (1 - options["momentum"])
 
+    def init_state(self, sample: Sample, options: Options) -> State:
+        return {"momentum_buffer": sample.gradient} if options["momentum"] else {}
+
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         momentum, dampening = options["momentum"], options.get("dampening")
         if not momentum:

@@ -24,6 +24,9 @@ class Spider(Estimator):
         weight = options["correction"]
         return sample.space.gradient_plus(sample.gradient, error, weight, sample.reference)
 
+    def init_state(self, sample: Sample, options: Options) -> State:
+        return dict.fromkeys(("estimate", "reference"), sample.gradient)
+
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         if sample.reference_gradient is None:
             estimate = sample.best()
@@ -65,7 +68,7 @@ class RecursiveMomentum(Spider):
         "rho": Option(0.1, *FRACTION),
         "rho_power": Option(2 / 3, *NON_NEGATIVE),
     }
-    needs = "entries"
+    needs, anchor = "entries", ""
 
     def correct(self, sample: Sample, previous: Tensor, options: Options) -> Tensor:
         memory, correction = _memory(sample, options), options["correction"]
@@ -92,6 +95,9 @@ class OnePassMomentum(Estimator):
     def memory(self, sample: Sample, options: Options) -> float:
         """The weight 1 - rho of the last estimate."""
         return _memory(sample, options)
+
+    def init_state(self, sample: Sample, options: Options) -> State:
+        return {"residual": sample.gradient}
 
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         correction = options["correction"]

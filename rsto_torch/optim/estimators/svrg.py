@@ -38,6 +38,9 @@ class SVRG(Estimator):
     def at_reference(self, state: State) -> Tensor:
         return state["full_gradient"]
 
+    def init_state(self, sample: Sample, options: Options) -> State:
+        return dict.fromkeys(("full_gradient", "reference"), sample.gradient)
+
     def update(self, sample: Sample, state: State, options: Options) -> tuple[Tensor, State]:
         space = sample.space
         if sample.full_gradient is not None:

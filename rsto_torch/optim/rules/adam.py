@@ -40,23 +40,36 @@ class Adam(Rule):
     def is_bounded(self, options: Options) -> bool:
         return self.bounded and options["eps"] >= _LEAST_EPS
 
+    def _squares(self, estimate: Tensor, sample: Sample, options: Options) -> Tensor:
+        space = sample.space
+        measure = space.entry_squares if self.entrywise else space.block_squares
+        squares = bounding_squares(measure, estimate, sample)
+        # The proximal subproblem takes one step size for each matrix.
+        return squares if options.get("prox") is None else space.split.mean(squares, (1, 2))
+
+    def _keeps_mean(self, decay: float | Tensor) -> bool:
+        """torch and geoopt keep it even if it has no memory."""
+        return not self.entrywise or isinstance(decay, Tensor) or bool(decay)
+
+    def init_state(self, sample: Sample, options: Options) -> State:
+        squares = self._squares(sample.gradient, sample, options)
+        state = {"exp_avg": sample.gradient} if self._keeps_mean(options["betas"][0]) else {}
+        names = "exp_avg_sq", *["max_exp_avg_sq"] * bool(options.get("amsgrad"))
+        return state | dict.fromkeys(names, squares)
+
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
         space, (first, second) = sample.space, options["betas"]
         if not isinstance(sample.count, Tensor):
             first, second = float(first), float(second)
-        measure = space.entry_squares if self.entrywise else space.block_squares
-        squares = bounding_squares(measure, estimate, sample)
-        if options.get("prox") is not None:
-            # The proximal subproblem takes one step size for each matrix.
-            squares = space.split.mean(squares, (1, 2))
-        squares = running_mean(state, "exp_avg_sq", squares, second)
+        squares = running_mean(
+            state, "exp_avg_sq", self._squares(estimate, sample, options), second
+        )
         changes = {"exp_avg_sq": squares}
         if options.get("amsgrad"):
             squares = changes["max_exp_avg_sq"] = running_max(state, "max_exp_avg_sq", squares)
-        # torch and geoopt keep the mean even if it has no memory.
-        if not self.entrywise or isinstance(first, Tensor) or first:
+        if self._keeps_mean(first):
             estimate = space.receive(running_mean(state, "exp_avg", estimate, first))
             changes["exp_avg"] = estimate
         first_bias = second_bias = 1.0
@@ -71,6 +84,7 @@ class Angular(Adam):
     """Adam's direction, at the size of the point's entries, so that a step is about an angle."""
 
     needs, bounded, turns = "entries", True, True
+    init_state = Adam.init_state
 
     def __init__(self) -> None:
         super().__init__(entrywise=True)

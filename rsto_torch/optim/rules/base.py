@@ -54,6 +54,9 @@ class Rule(Declared):
         """Whether the direction may stay long as the gradient vanishes."""
         return type(self) is not Rule
 
+    def init_state(self, sample: Sample, options: Options) -> State:
+        return {}
+
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:

@@ -87,6 +87,7 @@ class Orthogonal(Rule):
 
     needs, bounded, takes_penalty = "gram", True, False
     approximate, longest = True, LONGEST
+    init_state = Rule.init_state
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
@@ -125,6 +126,10 @@ class Muon(Turning):
     carried = ("exp_avg",)
     needs, bounded = "gram", True
     approximate, longest = True, Orthogonal.longest
+
+    def init_state(self, sample: Sample, options: Options) -> State:
+        decay = options["betas"][0]
+        return {"exp_avg": sample.gradient} if isinstance(decay, Tensor) or decay else {}
 
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options

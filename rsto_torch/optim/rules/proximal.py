@@ -13,6 +13,23 @@ from rsto_torch.prox._solver import solve_fixed
 Size = float | Tensor
 
 
+def init_state(space: Space) -> dict[str, Tensor]:
+    """The subproblem's multiplier, if it has a constraint. See `Declared.init_state`."""
+    if not space.fixes_norm:
+        return {}
+    x, slices = space.point, isinstance(space, FixedNormSpace)
+    return {"multiplier": space.block_squares(x) if slices else x[:, : x.shape[2]]}
+
+
+def factor_steps(space: Space, step: Size) -> Size:
+    """One for each slice or matrix, if they have been given for each entry."""
+    if not isinstance(step, Tensor) or step.shape != space.point.shape:
+        return step
+    if isinstance(space, FixedNormSpace):
+        return space.from_slices(space.to_columns(step)[:, :1])
+    return step[:, :1, :1]
+
+
 def inner_step(step: Size, gamma: float | None) -> Size:
     """The step of the subproblem: ``gamma``, or else the step itself, kept above zero."""
     if gamma is not None:

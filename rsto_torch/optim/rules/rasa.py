@@ -8,6 +8,12 @@ from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, running_max, running_mean
 
 
+def _sides(sample: Sample, options: Options) -> list[tuple[str, int]]:
+    """The entry of each side that is scaled, and the dimension along which it is a mean."""
+    rows, columns = (1, 2) if sample.transposed else (2, 1)
+    return [("rows", rows) if side == "L" else ("columns", columns) for side in options["sides"]]
+
+
 class RowsAndColumns(Rule):
     """Diag(l)^(-1/4) v Diag(c)^(-1/4), projected.
 
@@ -23,15 +29,19 @@ class RowsAndColumns(Rule):
     entries = ("max_rows", "max_columns")
     needs, bounded, takes_penalty = "sums", True, False
 
+    def init_state(self, sample: Sample, options: Options) -> State:
+        state = {}
+        for key, dim in _sides(sample, options):
+            state[key] = state[f"max_{key}"] = sample.gradient.real.narrow(dim, 0, 1)
+        return state
+
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
         squares = bounding_squares(lambda vector: vector.abs().square(), estimate, sample)
         floor = options["eps"] or torch.finfo(squares.dtype).tiny
         changes, divisor = {}, None
-        for side in options["sides"]:
-            key = "rows" if side == "L" else "columns"
-            dim = 2 if (side == "L") != sample.transposed else 1
+        for key, dim in _sides(sample, options):
             latest = sample.space.split.mean(squares, (dim,))
             mean = running_mean(state, key, latest, options["beta"])
             peak = running_max(state, f"max_{key}", mean)

@@ -24,6 +24,17 @@ def _rotated(matrices: Tensor, bases: dict[str, Tensor], back: bool = False) -> 
     return result.to(matrices.dtype)
 
 
+def _rotated_sides(matrices: Tensor) -> list[tuple[int, str]]:
+    """The axis and the name of each side that gets a basis."""
+    sides = enumerate(_SIDES, 1) if min(matrices.shape[1:]) > 1 else ()
+    return [(axis, side) for axis, side in sides if matrices.shape[axis] <= _LONGEST_SIDE]
+
+
+def _by_weight(stack: Tensor, matrices: Tensor) -> tuple[int, int]:
+    """The leading dimensions of an entry. It is kept for each weight, which may hold several."""
+    return len(stack), stack.shape[1:].numel() // matrices.shape[1:].numel()
+
+
 class Soap(Rule):
     """Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam".
 
@@ -42,6 +53,15 @@ class Soap(Rule):
     def __init__(self, averages: bool = True) -> None:
         self._averages = averages
 
+    def init_state(self, sample: Sample, options: Options) -> State:
+        matrices = sample.space.matrices(vector := sample.gradient)
+        each = _by_weight(vector, matrices)
+        state = {"exp_avg": vector} if self._averages and options["betas"][0] else {}
+        for axis, side in _rotated_sides(matrices):
+            square = vector.new_empty(*each, matrices.shape[axis], matrices.shape[axis])
+            state[side] = state[f"{side}_basis"] = square
+        return state | {"rotated_sq": matrices.real.unflatten(0, each)}
+
     def update(
         self, estimate: Tensor, sample: Sample, state: State, options: Options
     ) -> tuple[Direction, State]:
@@ -52,8 +72,6 @@ class Soap(Rule):
             )
             bias = 1 - decay**sample.count
         mean, gradient = space.matrices(estimate), space.matrices(sample.riemannian)
-        # Entries are kept for each weight, which may hold several matrices.
-        each = len(space.point), estimate.shape[1:].numel() // mean.shape[1:].numel()
         old = {k: state[k].flatten(0, 1) for k in (*self.entries, *self.watched) if k in state}
         rough = torch.bfloat16 if space.mixed else gradient.dtype
         new = self._follow(gradient.to(rough), gradient.dtype, old, sample.count)
@@ -68,7 +86,9 @@ class Soap(Rule):
         divisor = (squares / (1 - _DECAY**sample.count)).sqrt_()
         divisor.add_(options["eps"] or torch.finfo(divisor.dtype).tiny).mul_(bias)
         vector = space.project(_rotated(mean / divisor, bases, back=True).reshape(estimate.shape))
-        changes.update({key: value.unflatten(0, each) for key, value in new.items()})
+        changes.update(
+            {key: value.unflatten(0, _by_weight(estimate, mean)) for key, value in new.items()}
+        )
         if space.fixes_norm:
             vector = at_the_norm(space, vector, faded(estimate, sample, options["eps"]))
         return Direction(vector), changes
@@ -76,9 +96,7 @@ class Soap(Rule):
     def _follow(self, gradient: Tensor, dtype: torch.dtype, old: State, count: int) -> State:
         """The covariances; and where they change, the bases and the order of the squares."""
         new: State = {}
-        for axis, side in enumerate(_SIDES, 1):
-            if min(gradient.shape[1:]) == 1 or gradient.shape[axis] > _LONGEST_SIDE:
-                continue
+        for axis, side in _rotated_sides(gradient):
             product = gradient @ gradient.mH if axis == 1 else gradient.mH @ gradient
             new[side] = running_mean(old, side, product.to(dtype), _DECAY)
             if side in old and count % _PERIOD:
