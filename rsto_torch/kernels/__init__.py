@@ -15,11 +15,12 @@ from typing import Any
 import torch
 
 from rsto_torch.kernels import cpu
+from rsto_torch.kernels.cpu import narrow, spheres
 from rsto_torch.kernels.cpu.backend import BACKENDS as BACKENDS
 from rsto_torch.kernels.cpu.backend import Backend as Backend
 from rsto_torch.kernels.cpu.spaces import has_kernels
 from rsto_torch.kernels.jobs import Job, Kernel, Muon, is_capturing
-from rsto_torch.kernels.matrices import matrices_of
+from rsto_torch.kernels.matrices import Matrices, matrices_of
 from rsto_torch.kernels.reference import reference_of
 from rsto_torch.kernels.reference.fused import Fused
 from rsto_torch.kernels.trial import fault_of
@@ -39,6 +40,11 @@ def runs_triton(device: torch.device) -> bool:
 @functools.cache
 def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
+
+
+def compiled_supports(geometry: Geometry, matrices: Matrices, clips: bool) -> bool:
+    """Whether a C++ kernel takes the whole step of SGD or Adam, given `Backend.geometry`."""
+    return narrow.supports(geometry, clips) if matrices.orthonormal else spheres.supports(matrices)
 
 
 def why_none(geometry: Geometry, weight: torch.Tensor, kind: str) -> str | None:
@@ -61,7 +67,7 @@ def choose(job: Job, triton: bool, strict: bool = False) -> Kernel | None:
     """The kernel for a job, if one is better than the general step.
 
     Args:
-        job: Its tensors are not read or written.
+        job: Its tensors are not written. A C++ kernel reads them, and declines what is unsafe.
         triton: Whether to try the Triton kernels. See `runs_triton`.
         strict: If one of those fails, raise ``RuntimeError`` and do not warn.
     """
@@ -69,6 +75,8 @@ def choose(job: Job, triton: bool, strict: bool = False) -> Kernel | None:
         return twin
     if isinstance(job.method, Muon):
         return reference_of(job)
+    if job.matrices is not None:
+        return (narrow if job.matrices.orthonormal else spheres).start(job)
     return Fused(job) if Fused.takes(job) else None
 
 

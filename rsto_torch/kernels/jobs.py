@@ -75,7 +75,7 @@ class Job:
         matrices: Those that make up each parameter, or None for plain ones of any shapes.
         masters: The float32 copies of weights in half precision, or else none. An entry that does
             not round to its weight's is out of date.
-        state: A list for each entry.
+        state: A list for each entry. For the C++ kernels, one tensor may hold those of all.
         lr: The step.
         counts: The steps so far. A captured step has a tensor for each parameter.
         room: The bytes that the temporaries may take.
@@ -134,8 +134,6 @@ class Job:
 class Kernel:
     """A job's step. Call `check`, and then `prepare` for each of the `batches`."""
 
-    #: Whether its writes cost no more if the verdict is a tensor, so that the host need not wait.
-    conditional = False
     #: Whether it needs its `check` even if nobody wants the errors.
     surveys = True
 

@@ -100,6 +100,11 @@ class Space:
         space.mixed = self.mixed
         return space
 
+    @property
+    def spaces(self) -> list["Space"]:
+        """Those of each part, of which only a weight made of blocks has several."""
+        return [self]
+
     def coordinates(self, ambient: Tensor) -> Tensor:
         """A tangent vector as users write it, in this space's coordinates."""
         return ambient

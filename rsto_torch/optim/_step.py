@@ -16,19 +16,18 @@ from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.stack import Write
 from rsto_torch.optim._core import Core
-from rsto_torch.optim._engine import clipping, curvature, writes
-from rsto_torch.optim._engine.bounded import Bounded
+from rsto_torch.optim._engine import clipping, curvature, records, writes
 from rsto_torch.optim._engine.divide import divide, reconsider
 from rsto_torch.optim._engine.evaluate import Evaluator, checked
 from rsto_torch.optim._engine.gradients import Gradients, collect
-from rsto_torch.optim._engine.judge import Judge, explain_shapes, failure
-from rsto_torch.optim._engine.kernel_moves import KernelMove, claim
+from rsto_torch.optim._engine.moves import Clips, Move
 from rsto_torch.optim._engine.output import Observer, Output
 from rsto_torch.optim._engine.propose import NotFinite, Proposer
 from rsto_torch.optim._engine.reproject import reproject_edited
 from rsto_torch.optim._engine.settings import Settings
 from rsto_torch.optim._engine.together import Measured, propose_together
 from rsto_torch.optim._engine.transaction import Transaction
+from rsto_torch.optim._engine.verdict import Verdict, explain_shapes, failure
 from rsto_torch.optim._hosts import lightning
 from rsto_torch.optim._replay.closures import Closure
 
@@ -42,13 +41,12 @@ class Step:
     """
 
     stand_ins: dict[int, Any] | None = None
-    _kernel_moves: Sequence[KernelMove] = ()
     _following: Sequence[tuple[Any, Tensor]] = ()  # see `curvature.follow`
 
     def __init__(self, optimizer: Core, transaction: Transaction) -> None:
         self.optimizer, self._transaction, self.plan = optimizer, transaction, optimizer._plan
         self.progress, self.found = optimizer._progress, Gradients()
-        self.judge = Judge(optimizer.defaults["on_nonfinite"])
+        self.verdict = Verdict(optimizer.defaults["on_nonfinite"])
         self.measured = self.tuning = optimizer._tuning
 
     def evaluate(self, closure: Closure | None, full_closure: Closure | None) -> None:
@@ -74,7 +72,7 @@ class Step:
 
     def update(self) -> Any:
         """From the gradients to the writes. Returns whether the step was good."""
-        optimizer, plan, found, judge = self.optimizer, self.plan, self.found, self.judge
+        optimizer, plan, found, verdict = self.optimizer, self.plan, self.found, self.verdict
         traced, undo = self.stand_ins is not None, self._transaction.undo
         found.chunks, refreshes = found.chunks or optimizer._chunks(), found.refresh is not None
         collect(found, plan, traced)
@@ -84,130 +82,101 @@ class Step:
         if optimizer._observers and not traced:
             observers = [each for each in optimizer._observers if each._begin(refreshes)]
         output = self._output = Output(self._transaction, observers)
-        proposer = self._proposer = Proposer(plan, settings, judge, refreshes, bool(observers))
+        proposer = self._proposer = Proposer(plan, settings, verdict, refreshes, bool(observers))
         with full_precision(plan.device_types):
-            self._kernel_moves = claim(found.chunks, plan, settings, output, proposer.clips, traced)
-            held, bounded = divide(found.chunks, self._kernel_moves, proposer, output)
-            route = Route.FAST if judge.looks or plan.capturable else Route.NO_READ
-            proposals, good = self._attempt(held, bounded, route)
+            held, moves = divide(found.chunks, proposer, output, traced)
+            route = Route.FAST if verdict.checks or plan.capturable else Route.NO_READ
+            proposals, good = self._attempt(held, moves, route)
             if good is False and not plan.capturable:
-                held, bounded = reconsider(held, bounded, proposals, plan, undo)
-                self._kernel_moves = [move for move in self._kernel_moves if move in bounded]
-                proposer.retries, judge.errors = True, []
-                proposals, good = self._attempt(held, bounded, Route.SAFE)
-            if good is not False:
-                self._commit(proposals, bounded, good)
-            elif judge.on_nonfinite == "skip":
+                held, moves = reconsider(held, moves, proposals, plan, undo)
+                verdict.errors = []
+                good = self._attempt(held, moves, Route.SAFE)[1]
+            if good is False and verdict.on_nonfinite == "skip":
                 self.progress["skipped_steps"] += 1
-            else:
-                raise failure(optimizer.steps + 1, found.chunks, judge, plan)
+            elif good is False:
+                raise failure(optimizer.steps + 1, found.chunks, verdict, plan)
         return good
 
-    def _attempt(self, held: list[Chunk], bounded: list[Bounded], route: Route) -> Any:
-        """Propose the former, check the latter, and judge both in one read."""
-        plan, judge, proposals = self.plan, self.judge, []
+    def _attempt(self, held: list[Chunk], moves: list[Move], route: Route) -> Any:
+        """Propose and check; write, under the verdict; read that; and keep the records."""
+        plan, verdict, output = self.plan, self.verdict, self._output
+        proposals, clips, early = [], Clips(), plan.reads_early or bool(output.observers)
         self._transaction.allow_signals()
         try:
-            for move in bounded if judge.looks else ():
-                judge.errors += [(error, move.chunks[0].stack) for error in move.check()]
-            if plan.chunk_bytes:
-                self._clip_in_passes(held + [piece for move in bounded for piece in move.pieces])
-            if plan.together:
-                proposals = self._propose_together(held, route)
-            else:
-                for chunk in held:
-                    proposals.append(self._proposer.propose(chunk, route))
+            proposals, clips = self._propose(held, moves, route)
         except NotFinite:
-            judge.errors.append((math.nan, None))
+            verdict.errors, early = [*verdict.errors, (math.nan, None)], True
         except Exception as error:
-            if judge.looks:  # other ranks wait for a verdict
+            if verdict.checks:  # other ranks wait for a verdict
                 plan.ranks.abort()
             explain_shapes(plan, error)
             raise
-        alone = not (held or self._output.observers or plan.ranks.groups)
-        early = alone and sum(move.conditional for move in self._kernel_moves) == len(bounded) > 0
-        good = judge.verdict(plan, self._launch if early else None)
+        good = verdict.reach(plan, early)
         self._transaction.held = True
         if good is False:
-            self._transaction.wrote_nothing()
-        return proposals, good
-
-    def _clip_in_passes(self, chunks: list[Chunk]) -> None:
-        """Find the clipping factors of a large model. Each estimate is then made again."""
-
-        def estimates(some: list[Chunk]) -> Any:
-            return (self._proposer.estimated([chunk])[0] for chunk in some)
-
-        others = self._kernel_moves, self.plan.groups, self.judge
-        self._proposer.clips |= clipping.measure(chunks, estimates, *others)
-
-    def _propose_together(self, held: list[Chunk], route: Route) -> list[Proposal]:
-        measured = Measured(self.measured, self.progress.get("period"), self.found.full_loss)
-        given = self._proposer, held, route, self._kernel_moves, measured
-        proposals, self.tuning = propose_together(*given)
-        if self.plan.curvatures:
-            self._transaction.held = True
-            self._following = curvature.follow(proposals, self.found.idle, self.plan, self.judge)
-        return proposals
-
-    def _launch(self, good: Tensor) -> None:
-        """Give the device the whole step before the host waits for the verdict."""
-        self._transaction.held = True
-        for move in self._kernel_moves:
-            move.reserve()
-        for move in sorted(self._kernel_moves, key=lambda move: -move.largest):
-            move.launch(good)
-
-    def _commit(self, proposals: list[Proposal], bounded: list[Bounded], good: Any) -> None:
-        """Prepare all that can fail, and then write."""
-        plan, output = self.plan, self._output
-        self.judge.looks = False
-        if self.found.chunks:
-            staged = self._stage(proposals, good)
-        elif self.stand_ins is None:
-            staged = [self._transaction.come_back, plan.edits.mark_clean]
-        else:
-            staged = []
-        for kernel_move in self._kernel_moves if output.observers else ():
-            for chunk in kernel_move.chunks if kernel_move.chunks[0].stack.flat else ():
-                output.show(self._proposer.estimated([chunk]))  # a kernel keeps no estimate
-        for move in bounded:
-            move.reserve()
-        for move in bounded:  # the largest first: if memory runs out, nothing has moved yet
+            return proposals, False
+        # All that can fail comes before the first write, as far as memory allows.
+        staged, counted = self._stage(proposals, good), self._count(proposals, good)
+        for move in moves:
+            move.reserve(clips)
+        for move in moves:  # the largest first: if memory runs out, nothing has moved yet
             move.write(good)
         output.write(staged, proposals)
+        if (good := verdict.read(plan, good)) is False:
+            self._transaction.wrote_nothing()
+        else:
+            self._record(moves, counted)
+        return proposals, good
+
+    def _propose(self, held: list[Chunk], moves: list[Move], route: Route) -> Any:
+        """The proposals of the held chunks, and the factors of ``max_grad_norm``."""
+        plan, verdict, proposer, clips = self.plan, self.verdict, self._proposer, Clips()
+        for move in moves if verdict.checks else ():
+            verdict.errors += [(error, move.chunks[0].stack) for error in move.check()]
+        if plan.chunk_bytes:  # a large model makes each estimate twice
+            clips = clipping.measure(held, proposer.squares, moves, plan.groups, verdict)
+        if not plan.together:
+            return [proposer.propose(chunk, route, clips) for chunk in held], clips
+        measured = Measured(self.measured, self.progress.get("period"), self.found.full_loss)
+        proposals, clips, self.tuning = propose_together(
+            proposer, held, route, moves, clips, measured
+        )
+        if plan.curvatures:
+            self._transaction.held = True
+            self._following = curvature.follow(proposals, self.found.idle, plan, verdict)
+        return proposals, clips
 
     def _stage(self, proposals: list[Proposal], good: Any) -> list[Write]:
-        """The writes of the held proposals, of idle chunks, and of the optimizer's own records."""
-        optimizer, plan, found, progress = self.optimizer, self.plan, self.found, self.progress
-        staged, traced, refreshes = [], self.stand_ins is not None, found.refresh is not None
+        """The writes of the proposals, and of idle chunks."""
+        estimator, found, staged = self.optimizer.estimator, self.found, []
+        if not found.chunks:
+            return [self._transaction.come_back]
         for proposal in proposals:
-            staged += writes.of_proposal(proposal, good)
-        if found.idle and optimizer.estimator.paired:
-            staged += writes.of_idle(found.idle, optimizer.estimator, refreshes, good)
+            staged += writes.of_proposal(proposal, good, good)
+        if found.idle and estimator.paired:
+            staged += writes.of_idle(found.idle, estimator, found.refresh is not None, good)
         for chunk, point in self._following:
             staged.append(chunk.writer(point))
-        for index, new in () if self.tuning is self.measured else self.tuning.items():
-            if plan.capturable:
-                staged += writes.of_tuning(self.measured, index, new, good)
-            else:
-                staged.append(partial(self.measured.__setitem__, index, new))
-        changes = {} if traced else optimizer._advance(proposals, refreshes)
-        if plan.capturable:
-            staged += writes.of_counts(progress, good, optimizer.defaults["on_nonfinite"] == "skip")
-        else:
-            changes["steps"] = progress["steps"] + 1
-        staged.append(partial(progress.update, changes))
-        if not traced:
-            staged.append(plan.edits.mark_clean)
-        for chunk in found.chunks:
-            chunk.counts()
-        return [*staged, partial(self._record, good)]
+        return staged
 
-    def _record(self, good: Any) -> None:
+    def _count(self, proposals: list[Proposal], good: Any) -> list[Write]:
+        """The changes to the counts of the parameters, and to the optimizer's own records."""
+        if not (counts := [(c.store.counts, c.counts().tensors) for c in self.found.chunks]):
+            return []
+        counted = counts[0][0].advancing(counts, good)
+        if self.stand_ins is None:
+            changes = self.optimizer._advance(proposals, self.found.refresh is not None)
+            counted.append(partial(self.progress.update, changes))
+        return counted + records.of_step(self.progress, self.measured, self.tuning, good)
+
+    def _record(self, moves: list[Move], counted: list[Write]) -> None:
+        """Let the new entries into the state, and count the step."""
         found, plan = self.found, self.plan
         grown = [chunk.install() for chunk in (*found.chunks, *found.idle)]
-        counts = [chunk.store.counts for chunk in found.chunks]
-        counts[0].advance(counts, good)
+        self._transaction.write(counted)
         if len(plan.stores) > 1 and (found.idle or found.refresh is not None or any(grown)):
             plan.expire_if_mergeable()
+        for move in moves:
+            move.record()
+        if self.stand_ins is None:
+            plan.edits.mark_clean()

@@ -13,12 +13,12 @@ from rsto_torch.optim._recipe.request import Request
 from rsto_torch.optim.estimators import Estimator
 from rsto_torch.optim.estimators.recursive import SteadyMomentum
 from rsto_torch.optim.rules import RULES, Rule, rule_of
-from rsto_torch.optim.rules.orthogonal import Turning
+from rsto_torch.optim.rules.orthogonal import ScaledPolar
 from rsto_torch.optim.rules.soap import Soap
 
-_PLAIN, _TURNING = Estimator(), Turning()
+_PLAIN, _POLAR = Estimator(), ScaledPolar()
 # The estimator has the momentum, and ``betas`` are those of the plain weights.
-_WITHOUT_MOMENTUM: dict[Any, Rule] = {"muon": _TURNING, "soap": Soap(averages=False)}
+_WITHOUT_MOMENTUM: dict[Any, Rule] = {"muon": _POLAR, "soap": Soap(averages=False)}
 
 
 class RiemannianMuon(NetworkOptimizer):
@@ -129,7 +129,7 @@ class RiemannianMuon(NetworkOptimizer):
         if not geometry.space.fixes_norm:
             return Method(_PLAIN, self.rule or RULES["adam"])
         if chosen is None:
-            return Method(self.estimator, self.rule or _TURNING)
+            return Method(self.estimator, self.rule or _POLAR)
         return Method(self.estimator, _WITHOUT_MOMENTUM.get(chosen) or rule_of(chosen))
 
     def _factor(self, geometry: Geometry, group: dict[str, Any]) -> float:

@@ -92,7 +92,8 @@ SPANNED = [
     ("RiemannianAdam", dict(weight_decay=0.1)),
     ("RSGD", dict(nesterov=True, max_grad_norm=50.0)),
     ("RSGD", dict(momentum=0.0, lr=100.0)),
-    ("one_pass", {}),
+    ("RSGD", dict(dampening=0.3, maximize=True)),
+    ("RiemannianAdam", dict(amsgrad=False, maximize=True, max_grad_norm=1.0)),
 ]
 
 
@@ -215,6 +216,60 @@ def test_autograd_sees_the_writes(name):
         for loss in losses:
             with pytest.raises(RuntimeError, match="modified by an inplace operation"):
                 loss.backward()
+
+
+NARROW = [((5, 3, 3), 70), ((9, 4), 1), ((4, 9), 3), ((2, 70, 10), 2), ((17, 33), 2)]
+
+
+@pytest.mark.parametrize(("shape", "count"), NARROW, ids=str)
+@pytest.mark.parametrize("manifold", [rsto.Stiefel(), rsto.Grassmann()], ids=str)
+def test_a_step_on_narrow_matrices_is_one_call(target, shape, count, manifold):
+    if isinstance(manifold, rsto.Grassmann) and shape[-1] == shape[-2]:
+        manifold = rsto.Rotation()
+    points = (manifold.random(*shape, dtype=torch.float64) for _ in range(count))
+    params = [rsto.ManifoldParameter(point, manifold) for point in points]
+    for name, options in [
+        *SPANNED[:1],
+        ("RiemannianAdam", dict(amsgrad=False, maximize=True)),
+        ("RSGD", dict(nesterov=True, weight_decay=0.1)),
+        ("RSGD", dict(dampening=0.3, maximize=True)),
+        ("RSGD", dict(momentum=0.0)),
+    ]:
+        assert_same(*(trained(name, params, way, 3, **options) for way in (None, False)), 1e-12)
+        for p in params:
+            p.grad = torch.randn_like(p) / 10
+        (optimizer := build(name, params, **options)).step()
+        with Operations() as operations:
+            optimizer.step()
+        assert operations.names == []
+        optimizer.zero_grad()
+
+
+@pytest.mark.parametrize("name", ["RiemannianAdam", "RSGD"])
+@pytest.mark.parametrize("manifold", [rsto.Stiefel(), rsto.Sphere()], ids=str)
+@pytest.mark.parametrize("spoiled", ["strided", "sparse", "nan", "state", "gaps in the state"])
+def test_what_a_whole_step_cannot_take_goes_to_the_general_one(name, manifold, spoiled):
+    outcomes = []
+    for fused in (None, False):
+        torch.manual_seed(0)
+        w = rsto.ManifoldParameter(manifold.random(128, 32, dtype=torch.float64), manifold)
+        optimizer = build(name, [w], fused=fused, on_nonfinite="skip")
+        w.grad = torch.randn_like(w) / 10
+        optimizer.step()
+        state = optimizer.state[w]
+        key = "exp_avg_sq" if name == "RiemannianAdam" else "momentum_buffer"
+        if spoiled == "state":
+            state[key].fill_(-1 if name == "RiemannianAdam" else torch.inf)
+        elif spoiled == "gaps in the state":
+            state[key] = torch.stack([state[key]] * 2, -1)[..., 0]
+        elif spoiled == "nan":
+            w.grad[-1, -1] = torch.nan
+        else:
+            w.grad = w.grad.to_sparse() if spoiled == "sparse" else w.grad.T.contiguous().T
+        optimizer.step()
+        outcomes.append((w.detach(), optimizer.state_dict()["state"], optimizer.skipped_steps))
+    torch.testing.assert_close(*outcomes)
+    assert outcomes[0][2] == (spoiled == "nan" or (spoiled, name) == ("state", "RSGD"))
 
 
 def test_only_fused_false_uses_torchs_products():

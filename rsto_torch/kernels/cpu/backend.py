@@ -4,7 +4,6 @@ A method that cannot take its tensors returns None or False, and the caller's ow
 its reference, runs instead.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,16 +45,6 @@ class Backend:
     def newton(self, tensors: Sequence[Any], mu: float, tolerance: float, steps: int) -> bool:
         """Newton's method on the subproblem of an L1 penalty."""
         return compiled.newton(*tensors, mu, tolerance, steps, threads()) is not None
-
-    def span(self, tensors: Sequence[Tensor], out: Tensor, by_columns: bool) -> bool:
-        """Write the coordinates of each slice of three tensors in their span; False on overflow."""
-        total = compiled.span(*tensors, out, by_columns, threads())
-        return total is not None and math.isfinite(total)
-
-    def combine(self, tensors: Sequence[Tensor], ends: Sequence[Any], by_columns: bool) -> None:
-        """Overwrite the first and the last of those tensors with other vectors of that span."""
-        done = compiled.combine(*tensors, *ends, by_columns, threads())
-        assert done is not None
 
 
 #: The back end of each type of device that has one.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.kernels.jobs import SGD, WORTH_TRUSTING, Adam, Job, Kernel, Write
-from rsto_torch.kernels.reference.lists import scale_each, sign_error, size_error
+from rsto_torch.kernels.reference.lists import sign_error, size_error
 
 
 def _kernel(method: Any) -> Any:
@@ -16,7 +16,7 @@ def _kernel(method: Any) -> Any:
 
 
 class Fused(Kernel):
-    """It allocates nothing, but needs the verdict on the host."""
+    """It allocates nothing, and takes the verdict as it would a gradient scaler's."""
 
     surveys = False
 
@@ -54,9 +54,12 @@ class Fused(Kernel):
         step = partial(_kernel(method), job.weights, job.gradients, *state, **options)
 
         def write(good: Any) -> None:
-            assert good is True
+            bad = None if good is True else good.logical_not().float()
             if shrink != 1:
-                scale_each(job.weights, shrink)
-            step(maximize=method.maximize)
+                factor: Any = (
+                    shrink if bad is None else job.weights[0].new_full((), shrink).where(good, 1)
+                )
+                torch._foreach_mul_(job.weights, factor)
+            step(maximize=method.maximize, found_inf=bad)
 
         return write

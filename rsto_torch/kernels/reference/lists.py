@@ -15,22 +15,12 @@ def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> Any:
     return torch._foreach_copy_(list(targets), list(sources))
 
 
-def scale_each(tensors: list[Tensor], factor: float) -> Any:
-    """Multiply each tensor in place."""
-    return torch._foreach_mul_(tensors, factor)
-
-
-def norm_each(tensors: list[Tensor]) -> Any:
-    """The Euclidean norm of each tensor."""
-    return torch._foreach_norm(tensors)
-
-
 def size_error(tensors: list[Tensor], on_host: bool) -> Any:
     """Below 1 if these are finite, and too small for a bounded move to overflow."""
     backend = BACKENDS.get(tensors[0].device.type) if on_host else None
     squares: Any = backend and backend.squares(tensors)
     if squares is None:
-        squares = torch.stack(norm_each(tensors)).square().sum()
+        squares = torch.stack(torch._foreach_norm(tensors)).square().sum()
     return squares / LARGEST_SQUARES
 
 

@@ -61,7 +61,7 @@ class _Muon(Kernel):
         self._sign = -1 if job.method.maximize else 1
         # A CPU can look at no cost whether a gradient's normal part is small. Then it projects only
         # the estimate. The next step removes what the residual keeps of that part.
-        self._looks = self._half is torch.bfloat16 and not job.captured
+        self._reads = self._half is torch.bfloat16 and not job.captured
 
     def batches(self) -> Sequence[range]:
         entries = _CACHED if self.job.device.type == "cpu" else self.job.room // _BYTES
@@ -114,8 +114,8 @@ class _Muon(Kernel):
         scales = total.clamp_min(SHORTEST).rsqrt_().div_(MARGIN)
         vector = torch.mul(vector, scales, out=torch.empty_like(vector, dtype=self._half))
         targets, alpha = _part(stacks.state[0], batch), -self._sign * self._method.correction
-        if self._looks:  # a pass is dearer there than a copy, and the verdict is known
-            changes = [Change(targets, point, kept, gradient, alpha)]
+        if self._reads:  # a pass is dearer there than a copy
+            changes = [Change(targets, None, kept, gradient, alpha)]
         else:
             changes = [Change(targets, stack(targets), kept.add_(gradient, alpha=alpha))]
         del gradient
@@ -164,7 +164,7 @@ class SphereMuon(_Muon):
             vector, tangent = self._blend(batch, gradient), whole
             kept = (slope / weight).mul_(slope) <= (1 - RESOLUTION) * whole
         else:
-            if not self._looks or (tangent := self._rough_squares(batch)) is None:
+            if not self._reads or (tangent := self._rough_squares(batch)) is None:
                 gradient = torch.addcmul(gradient, point, slope / weight, value=-1)
                 tangent = dots(gradient, gradient)
             vector = self._blend(batch, gradient)
@@ -227,7 +227,7 @@ class OrthonormalMuon(_Muon):
         space = kind(self._unit(point, _part(self._sums.weight, batch)))
         self._space, whole, vector = space, _part(self._sums.gradient, batch), None
         tangent: Any = None
-        if self._looks and (tangent := self._rough_squares(batch)) is not None:
+        if self._reads and (tangent := self._rough_squares(batch)) is not None:
             vector = space.rough_tangent(self._tall(self._blend(batch, gradient)))
         if vector is not None:
             kept = vector = self._like(vector)

@@ -17,11 +17,11 @@ class Change(NamedTuple):
 
     Attributes:
         targets: The matrices. Those of a weight may be followed by its masters.
-        old: What they hold, which a bad verdict writes again.
+        old: What they hold, which a bad verdict writes again. With None they are read for that.
     """
 
     targets: list[Tensor]
-    old: Tensor
+    old: Tensor | None
     new: Tensor
     term: Tensor | None = None
     alpha: float = 1
@@ -50,7 +50,7 @@ def writer(changes: list[Change]) -> Write:
             if term is not None:
                 new.add_(term, alpha=alpha)
             if good is not True:
-                torch.where(good, new, old, out=new)
+                torch.where(good, new, stack(targets) if old is None else old, out=new)
             copy_each(targets, new.unbind() * (len(targets) // len(new)))
 
     return write

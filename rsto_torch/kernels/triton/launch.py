@@ -67,8 +67,6 @@ class Twin(Kernel):
         aligned: Whether it takes every address for a multiple of 16 bytes.
     """
 
-    conditional = True
-
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         counts = job.counts if isinstance(job.counts, list) else []

@@ -146,9 +146,9 @@ def _run(optimizer: Any, given: list[Any] | None, earlier: list[Tensor], pattern
     """The update, on stand-ins for the `_inputs`; or without them, dropped and not counted."""
     with Transaction() as transaction, ExactProducts() if given else contextlib.nullcontext():
         step = Step(optimizer, transaction)
-        found, step.stand_ins, step.judge.on_nonfinite = step.found, {}, "skip"
+        found, step.stand_ins, step.verdict.on_nonfinite = step.found, {}, "skip"
         if given is None:
-            step.judge.looks, step.judge.errors = True, [(math.nan, None)]
+            step.verdict.checks, step.verdict.errors = True, [(math.nan, None)]
             step.progress = copy.deepcopy(step.progress)
         else:
             _stand_in(step, dict(zip(map(id, _inputs(optimizer)), given, strict=True)))

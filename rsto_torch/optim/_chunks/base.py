@@ -12,6 +12,8 @@ from rsto_torch.optim._chunks.stack import NONE, Places, Write, missing_in
 from rsto_torch.optim._chunks.state import Column, Columns, Store
 from rsto_torch.optim.estimators.base import State
 
+_POINTS = ("reference", "anchor")  # entries that start at the point, even in a dropped step
+
 
 class Inputs(NamedTuple):
     """All that a step reads of a chunk, as stacks of matrices. A missing gradient is None."""
@@ -49,10 +51,11 @@ class Chunk:
         """The inputs, which nothing may write to. Unless ``own``, the point may be a view."""
         raise NotImplementedError
 
-    def stage(self, point: Tensor | None, state: State, old: State) -> list[Write]:
+    def stage(self, point: Tensor | None, state: State, old: State, good: Any) -> list[Write]:
         """Prepare to write new points, if any, and the state that replaces ``old``.
 
-        All that can fail happens here, and changes nothing.
+        All that can fail happens here, and changes nothing. If ``good`` is a tensor that says no,
+        the state keeps its values.
         """
         raise NotImplementedError
 
@@ -100,6 +103,7 @@ class Whole(Chunk):
 
     Attributes:
         gradients: Those that were gathered. With ``later``, each `read` gathers its own.
+        grads: With ``later``, each parameter's.
     """
 
     _called = _later = False
@@ -114,7 +118,8 @@ class Whole(Chunk):
         """After a call, gather the gradients; or with ``later``, only note which there are."""
         stack, self._later = self.stack, later and self.stack.trainable
         if self._later:
-            self.note_gradient(slot, None, missing_in(stack.grads()))
+            self.grads = stack.grads()
+            self.note_gradient(slot, None, missing_in(self.grads))
         elif stack.trainable:
             self.note_gradient(slot, *stack.gradients(own=slot > 0))
         else:
@@ -142,7 +147,12 @@ class Whole(Chunk):
         return Inputs(point, state, self.store.counts.value, gradients)
 
     def stage(
-        self, point: Tensor | None, state: State, old: State, known: Entries | None = None
+        self,
+        point: Tensor | None,
+        state: State,
+        old: State,
+        good: Any,
+        known: Entries | None = None,
     ) -> list[Write]:
         """The shapes of new entries may be ``known`` already."""
         store, stack, writes = self.store, self.stack, []
@@ -152,7 +162,8 @@ class Whole(Chunk):
                 column = store.columns[key]
             else:
                 column = self.allocate(key, known[key] if known else stack.entry(key, value))
-            writes.append(store.writer(column, value))
+            starts = key in _POINTS and key not in old
+            writes.append(store.writer(column, value, starts or good))
         if point is not None:
             writes.append(stack.writer(point, stack.params))
         store.checked, self._dropped = None, old.keys() - state
@@ -175,7 +186,7 @@ class Whole(Chunk):
             None if stacked is None else stack.select(stacked, chosen)
             for stacked in (*self.gradients, self._precise)
         ]
-        part._later = self._later
+        part._later, part.grads = self._later, part.stack.grads()
         return part
 
 

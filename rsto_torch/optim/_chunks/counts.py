@@ -2,7 +2,7 @@
 
 import weakref
 from array import array
-from collections.abc import Sequence
+from functools import partial
 from itertools import repeat
 from operator import getitem
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._chunks.stack import Stack, Write
 from rsto_torch.optim._hosts.internals import no_dispatch
 
 _FLOAT32_LIMIT = 2**24  # beyond it, float32 no longer counts
@@ -61,12 +61,14 @@ class Counts:
         return list(map(getitem, self._cells, repeat(0))).count(self.value) == len(self._cells)
 
     @staticmethod
-    def advance(each: Sequence["Counts"], good: Any) -> None:
-        """Count a step for these stacks."""
-        for counts in each:
-            value = counts.value = counts.value + 1
-            for cell in counts._cells:
-                cell[0] = value
+    def advancing(each: list[tuple["Counts", list[Tensor]]], good: Any) -> list[Write]:
+        """Prepare to count a step for these stacks, which by then `hold` those tensors."""
+        return [counts._advance for counts, _ in each]
+
+    def _advance(self) -> None:
+        value = self.value = self.value + 1
+        for cell in self._cells:
+            cell[0] = value
 
 
 class DeviceCounts(Counts):
@@ -101,11 +103,11 @@ class DeviceCounts(Counts):
         return True
 
     @staticmethod
-    def advance(each: Sequence[Counts], good: Any) -> None:
+    def advancing(each: list[tuple[Counts, list[Tensor]]], good: Any) -> list[Write]:
         """In one launch on each device."""
         found: dict[torch.device, list[Tensor]] = {}
-        for counts in each:
-            found.setdefault(counts._cells[0].device, []).extend(counts._cells)
-        for tensors in found.values():
-            step = torch.ones_like(tensors[0]) if good is True else good.to(tensors[0])
-            torch._foreach_add_(tensors, step, alpha=1)
+        for _, tensors in each:
+            found.setdefault(tensors[0].device, []).extend(tensors)
+        steps = [torch.ones_like(t[0]) if good is True else good.to(t[0]) for t in found.values()]
+        add = partial(torch._foreach_add_, alpha=1)
+        return [partial(add, *pair) for pair in zip(found.values(), steps, strict=True)]

@@ -41,7 +41,11 @@ class Proposal:
     iterations: Tensor | None = None  # of a penalty's subproblem
     point: Tensor = field(init=False)
     error: Any = None  # the retraction's
-    terms: Any = None  # of a kernel that takes the place of the stages after the estimate
+
+    @property
+    def is_captured(self) -> bool:
+        """Whether the host knows no value of this step, which therefore has no second try."""
+        return self.group["capturable"]
 
     def release(self) -> None:
         """Free what only a monitor, or a sum over all chunks, would still read."""

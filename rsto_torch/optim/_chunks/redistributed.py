@@ -37,12 +37,6 @@ class Redistributed(Chunk):
     def held(self) -> range:
         return self._plan.held
 
-    @property
-    def gradient(self) -> Tensor:
-        """That at the point, once it has been read."""
-        assert self._inputs is not None and self._inputs.gradients[0] is not None
-        return self._inputs.gradients[0]
-
     def _fetch(self, stacked: Tensor) -> Tensor:
         whole = self.form.pack(self._plan.out(self._shards.unpack(stacked)), len(self.held))
         self._sent.append((whole, stacked))
@@ -71,7 +65,7 @@ class Redistributed(Chunk):
         each = len(value) // len(self.stack.params)
         return value[self.held.start * each : self.held.stop * each]
 
-    def stage(self, point: Tensor | None, state: State, old: State) -> list[Write]:
+    def stage(self, point: Tensor | None, state: State, old: State, good: Any) -> list[Write]:
         before, known, count = self._shards.state(), {}, len(self.held)
         shards = {key: value for key, value in before.items() if key == "master"}
         for key, value in sorted(state.items()):  # in one order on all ranks
@@ -85,7 +79,7 @@ class Redistributed(Chunk):
                 parts = value.reshape(count, each * math.prod(value.shape[1:]))
                 shards[key] = self._plan.to_all(parts).view(-1, *value.shape[1:])
         point = None if point is None else self._send(point)
-        return self._shards.stage(point, shards, before, known)
+        return self._shards.stage(point, shards, before, good, known)
 
     def writer(self, point: Tensor) -> Write:
         """As `Whole.writer`."""

@@ -10,8 +10,8 @@ from rsto_torch.manifolds import Blocks, Sphere
 from rsto_torch.manifolds._adapter import geometry_of
 from rsto_torch.optim._chunks.base import Chunk, Inputs, Whole
 from rsto_torch.optim._chunks.form import Entry, Form
-from rsto_torch.optim._chunks.stack import Write
-from rsto_torch.optim._chunks.state import Store
+from rsto_torch.optim._chunks.stack import Write, copier
+from rsto_torch.optim._chunks.state import Columns, Store
 from rsto_torch.optim.estimators.base import State
 
 
@@ -21,17 +21,17 @@ class Rows(Chunk):
     The count is the whole parameter's, as in geoopt and torch.
     """
 
-    def __init__(self, store: Store, index: Any, gradient: Tensor) -> None:
+    def __init__(self, store: Store, index: Any, gradient: Tensor, new: Columns) -> None:
         super().__init__(store)
-        self._index, self._gradient = index, gradient
+        self._index, self._gradient, self.new = index, gradient, new
         self.form = Form(gradient.shape, self.stack.params[0].dtype, self.geometry)
 
     def _take(self, table: Tensor) -> Tensor:
         return Tensor.detach(table).narrow(0, self._index, len(self._gradient))
 
-    def _writer(self, table: Tensor, rows: Tensor) -> Write:
+    def _writer(self, table: Tensor, rows: Tensor, good: Any = True) -> Write:
         target = self.form.real(self._take(table))
-        return partial(target.copy_, rows.reshape(target.shape))
+        return copier(rows.reshape(target.shape), target, good)
 
     def _packed(self, rows: Tensor) -> Tensor:
         rows = self.form.real(rows).contiguous()
@@ -50,11 +50,15 @@ class Rows(Chunk):
         gradients = self._packed(self._gradient), None, None
         return Inputs(point.clone() if own else point, state, count, gradients)
 
-    def stage(self, point: Tensor | None, state: State, old: State) -> list[Write]:
+    def stage(self, point: Tensor | None, state: State, old: State, good: Any) -> list[Write]:
         orient, self.store.checked = self.form.layout.orient, None
         tables = [(self._table(k, v), v) for k, v in state.items() if v is not old.get(k)]
-        tables += [] if point is None else [(self.stack.params[0], point)]
-        return [self._writer(table, orient(value)) for table, value in tables]
+        writes = [self._writer(table, orient(value), good) for table, value in tables]
+        return (
+            writes
+            if point is None
+            else [*writes, self._writer(self.stack.params[0], orient(point))]
+        )
 
     def _table(self, key: str, value: Tensor) -> Tensor:
         if (column := self.store.columns.get(key)) is None:
@@ -67,7 +71,7 @@ class TouchedRows(Rows):
     """The rows that a sparse gradient names. Each entry of the state is as large as the table."""
 
     def __init__(self, store: Store, manifold: Any, gradient: Tensor) -> None:
-        super().__init__(store, *_touched(gradient))
+        super().__init__(store, *_touched(gradient), {})
         if len(self._index):
             self.geometry = geometry_of(manifold, self._gradient.shape)
         else:
@@ -77,11 +81,13 @@ class TouchedRows(Rows):
         shape = self.stack.params[0].shape
         return (table if table.shape == shape else table.expand(shape)).index_select(0, self._index)
 
-    def _writer(self, table: Tensor, rows: Tensor) -> Write:
+    def _writer(self, table: Tensor, rows: Tensor, good: Any = True) -> Write:
         # A statistic of each row is kept in all of its entries, as geoopt keeps it.
         target = self.form.real(table)
         rows = rows.expand(self.form.layout[:3]).reshape(self.form.shape)
         rows = rows if target.is_complex() else rows.real
+        if good is not True:
+            rows = torch.where(good, rows, target.index_select(0, self._index))
         return partial(target.index_copy_, 0, self._index, rows.to(target.dtype))
 
     def _table(self, key: str, value: Tensor) -> Tensor:

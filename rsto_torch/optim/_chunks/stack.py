@@ -1,10 +1,11 @@
 """Parameters that are stepped by one batched call: gathering them, and scattering new values."""
 
 import copy
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from itertools import chain
-from operator import attrgetter
+from itertools import chain, repeat
+from operator import attrgetter, is_
 from typing import Any, Self
 
 import torch
@@ -51,20 +52,19 @@ class Stack:
         shard_groups: The process groups over which its entries are divided.
         replica_groups: Those over which its gradients must be averaged.
         portion: How many parameters one process would stack, if sharing collectives joins more.
-        shortcut: "kernel" or "spans", if its method may let it be stepped in place.
-        parts: The matrices of each part of a constrained parameter, if a kernel takes them.
-        triton: Whether it may be stepped by the Triton kernels.
+        parts: The matrices of each part, if a kernel may step it. A plain parameter has one, None.
+        in_place: Whether that kernel reads the parameters and their gradients where they lie.
+        triton: Whether it may be one of Triton's; ``compiled`` says that it is in C++.
         kind: Equal for two stacks that only their states keep apart.
     """
 
-    sharded = redistributed = triton = _copies_natively = False
+    sharded = redistributed = in_place = triton = compiled = _copies_natively = False
     backend: Backend | None = None
     given: list[Tensor | None] | None = None
     shard_groups: Sequence[Any] = ()
     replica_groups: Sequence[Any] = ()
     portion: int | None = None
-    shortcut: str | None = None
-    parts: tuple[Matrices, ...] = ()
+    parts: tuple[Matrices | None, ...] = ()
     kind: Hashable = None
     _view: Tensor | None = None  # a small lone parameter; its gradient then goes into `_like`
     _staging: tuple[Tensor, Sequence[Tensor]] | None = None
@@ -76,6 +76,24 @@ class Stack:
         self.penalty = bind_penalty(schema.group, first, geometry)
         self.flat, self.device = geometry.space is Space, first.device
         self.trainable = is_trainable(first) and first.numel() > 0
+
+    @functools.cached_property
+    def runs_users_code(self) -> bool:
+        """Whether its manifold, its method or its penalty is not one of ours or geoopt's."""
+        geometry, parts = self.schema.geometry, list[Any](self.schema.method)
+        parts += [geometry.options[0]] if geometry.space.kind == "geoopt" else []
+        parts += [] if self.penalty is None else [self.penalty]
+        return not all(type(p).__module__.startswith(("rsto_torch.", "geoopt.")) for p in parts)
+
+    @functools.cached_property
+    def may_raise(self) -> bool:
+        """Whether its step may wait for the device, and raise on what is not finite."""
+        geometry, method = self.schema.geometry, self.schema.method
+        return (
+            self.runs_users_code
+            or not method.takes_parts
+            or bool(geometry.space.waits(geometry.options))
+        )
 
     def use(self, backend: Backend, reuse: bool) -> None:
         """Step by these kernels, and gather and scatter by them too unless that is wasteful.
@@ -162,11 +180,11 @@ class Stack:
                 self._staging = buffer.view(values.shape), buffer.unbind()
         return partial(self._copy, targets, self._staging[1], (self._staging[0], values))
 
-    def copier(self, value: Tensor, target: Tensor) -> Write:
-        """Prepare to copy one stack into another."""
-        if self._copies_natively and not self.form.layout.transposed:
+    def copier(self, value: Tensor, target: Tensor, good: Any) -> Write:
+        """Prepare to copy one stack into another, unless ``good`` is a tensor that says no."""
+        if self._copies_natively and good is True and not self.form.layout.transposed:
             return partial(self._scatter, value, [target])
-        return partial(target.copy_, value)
+        return copier(value, target, good)
 
     def _scatter(self, values: Tensor, targets: list[Tensor]) -> None:
         if self.backend.scatter(values, targets):  # type: ignore[union-attr]
@@ -222,6 +240,15 @@ class Stack:
         return [zeros(entry.shape) for _ in range(count)]
 
 
+def copier(value: Tensor, target: Tensor, good: Any) -> Write:
+    """See `Stack.copier`. Either way it is one launch."""
+    if good is True:
+        return partial(target.copy_, value)
+    return partial(torch.where, good, value.to(target.dtype), target, out=target)
+
+
 def missing_in(grads: Sequence[Any]) -> Places:
     """The places that hold None."""
+    if not any(map(is_, grads, repeat(None))):
+        return NONE
     return frozenset([index for index, gradient in enumerate(grads) if gradient is None])

@@ -48,7 +48,8 @@ class Store:
 
     Attributes:
         columns: The entries that a step reads, and the count.
-        checked: The parameters' versions after a step in place, if that was the last one.
+        checked: The large weights' versions after a kernel's step, if that was the last one.
+        operands: The keys of some entries, and those as a kernel takes them.
     """
 
     checked: list[int] | None = None
@@ -172,6 +173,7 @@ class Store:
         self._direct = {key: view for key, view in views.items() if view is not None}
         self.scattered = [key for key, view in views.items() if view is None]
         self._keys = ("step", *views)
+        self.operands: tuple[Any, Any] = None, None
         if self._digest is not None:
             self._digest = self._survey()
 
@@ -189,11 +191,13 @@ class Store:
     def _gather(self, column: Column) -> Tensor:
         return self._packed(column, torch.stack(self.stack.local(column.tensors)).contiguous())
 
-    def writer(self, column: Column, value: Tensor) -> Write:
-        """Prepare to write a stack into an entry."""
+    def writer(self, column: Column, value: Tensor, good: Any) -> Write:
+        """Prepare to write a stack into an entry, unless ``good`` is a tensor that says no."""
         stack = self.stack
         if column.stacked is not None:
-            return stack.copier(value, column.stacked)
+            return stack.copier(value, column.stacked, good)
+        if good is not True:
+            value = torch.where(good, value, self._gather(column))
         if column.full and value.dtype is stack.form.dtype:
             return stack.writer(value, column.tensors)
         local = stack.local(column.tensors)

@@ -1,1 +1,1 @@
-"""One step: the loop in `step`, and a module for each of its stages."""
+"""The stages of a step, whose loop is in `optim._step`."""

@@ -8,8 +8,8 @@ from torch import Tensor
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.redistributed import to_step
-from rsto_torch.optim._engine.judge import Judge
 from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._engine.verdict import Verdict
 
 
 def projected(manifold: Any, chunk: Chunk, point: Tensor) -> Tensor:
@@ -21,7 +21,7 @@ def projected(manifold: Any, chunk: Chunk, point: Tensor) -> Tensor:
 
 
 def follow(
-    proposals: list[Proposal], idle: Sequence[Chunk], plan: Plan, judge: Judge
+    proposals: list[Proposal], idle: Sequence[Chunk], plan: Plan, verdict: Verdict
 ) -> list[tuple[Any, Tensor]]:
     """Project the points of each such manifold, as it will be once the step is written.
 
@@ -45,7 +45,7 @@ def follow(
         for chunk, point, owner in (*moving, *resting):
             whole, points = chunk.widened(point)
             points = projected(plan.manifolds[whole.stack.params[0]], whole, points)
-            judge.watch(points, (owner or bending[0]).stack)
+            verdict.watch(points, (owner or bending[0]).stack)
             if owner is not None and whole is chunk:
                 owner.point = points
             else:

@@ -10,63 +10,81 @@ from rsto_torch.manifolds._validate import SLACK
 from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.redistributed import to_step
-from rsto_torch.optim._chunks.spans import spans_of
 from rsto_torch.optim._chunks.stack import Write
-from rsto_torch.optim._engine.bounded import Bounded, Streamed, is_bounded
-from rsto_torch.optim._engine.judge import bad_input, largest
+from rsto_torch.optim._engine.exchanged import ExchangedMove
+from rsto_torch.optim._engine.jobs import terms_of
 from rsto_torch.optim._engine.kernel_moves import KernelMove
+from rsto_torch.optim._engine.moves import Move
 from rsto_torch.optim._engine.output import Output
+from rsto_torch.optim._engine.piecewise import PiecewiseMove, is_bounded
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.propose import Proposer
 from rsto_torch.optim._engine.reproject import constrained_shards, reproject
 from rsto_torch.optim._engine.stages import too_large
+from rsto_torch.optim._engine.verdict import bad_input, largest
 
-Division = tuple[list[Chunk], list[Bounded]]
-_COPIES = 9  # about as many of a piece as its general step holds
+Division = tuple[list[Chunk], list[Move]]
 
 
-def divide(
-    chunks: Sequence[Chunk],
-    moves: Sequence[KernelMove],
-    proposer: Proposer,
-    output: Output,
-) -> Division:
-    """The held chunks, each in the form in which it is stepped, and the bounded moves."""
-    plan, held, streamed = proposer.plan, [], []
-    claimed = {chunk for move in moves for chunk in move.chunks}
-    for chunk in (chunk for chunk in chunks if chunk not in claimed):
-        stack = chunk.stack
-        if (stack.shortcut == "spans" or plan.chunk_bytes) and type(chunk) is Whole:
-            method = stack.schema.method
-            if stack.shortcut == "spans" and (spans := spans_of(chunk.store, method)):
-                spans.whole, spans.new, chunk = chunk, chunk.new, spans
-            elif plan.chunk_bytes and is_bounded(chunk, method, plan):
-                streamed.append(Streamed(chunk, method, proposer, output))
-                continue
-        held.append(to_step(chunk))
-    if streamed:
-        streamed.sort(key=lambda move: -move.largest)
-        if sum(move.size for move in streamed) <= max(plan.chunk_bytes, streamed[0].largest):
-            held, streamed = held + [move.chunks[0] for move in streamed], []  # no memory to save
-    bounded: list[Any] = [*streamed, *moves]
+def divide(chunks: Sequence[Chunk], proposer: Proposer, output: Output, traced: bool) -> Division:
+    """The held chunks, each in the form in which it is stepped, and the moves, largest first."""
+    plan, moves = proposer.plan, _by_kernels(chunks, proposer, output, traced)
+    if moves:
+        taken = {chunk for move in moves for chunk in move.chunks}
+        chunks = [chunk for chunk in chunks if chunk not in taken]
     if plan.chunk_bytes:
-        bounded.sort(key=lambda move: -move.largest * (_COPIES if type(move) is Streamed else 1))
-    return held, bounded
+        bounded = [chunk for chunk in chunks if type(chunk) is Whole and is_bounded(chunk, plan)]
+        others = [PiecewiseMove(chunk, proposer, output) for chunk in bounded]
+        at_once = max([plan.chunk_bytes, *(move.piece for move in others)])
+        if sum(move.size for move in others) > at_once:  # or else there is no memory to save
+            left = set(chunks).difference(bounded)
+            chunks, moves = [chunk for chunk in chunks if chunk in left], [*others, *moves]
+        moves.sort(key=lambda move: -move.largest)
+    return list(map(to_step, chunks)), moves
+
+
+def _by_kernels(
+    chunks: Sequence[Chunk], proposer: Proposer, output: Output, traced: bool
+) -> list[Move]:
+    plan, alike, moves = proposer.plan, dict[Any, list[Whole]](), list[Move]()
+    for chunk in chunks:
+        stack, store = chunk.stack, chunk.store
+        if stack.parts and type(chunk) is Whole:
+            history = plan.capturable or store.counts.value, *store.columns
+            shape = stack.geometry.role if stack.flat else (stack.geometry, stack.form.shape)
+            kind = (
+                stack.group,
+                stack.form.storage_dtype,
+                stack.form.as_real,
+                stack.device,
+                shape,
+                history,
+            )
+            alone = stack.compiled or stack.redistributed
+            alike.setdefault(chunk if alone else kind, []).append(chunk)
+    for same in alike.values():
+        if terms := terms_of(same[0].store, proposer.settings, plan.room):
+            move = (KernelMove if same[0].stack.in_place else ExchangedMove)(
+                terms, proposer, output
+            )
+            moves += [move] * move.take(same, traced)
+    return moves
 
 
 def reconsider(
-    held: list[Chunk], bounded: list[Bounded], failed: Any, plan: Plan, undo: list[Write]
+    held: list[Chunk], moves: list[Move], failed: Any, plan: Plan, undo: list[Write]
 ) -> Division:
     """After a bad verdict, reproject what is off its manifold, and hold what is in doubt."""
-    doubtful = [move for move in bounded if not largest(move.check()) < 1]
+    # Exchanged matrices are copies, and all ranks must agree on them.
+    exchanged = [move for move in moves if type(move) is ExchangedMove]
+    doubtful = [m for m in moves if m not in exchanged and not largest(m.check()) < 1]
     params = [p for move in doubtful for chunk in move.chunks for p in chunk.stack.params]
     reproject(plan, undo, _suspects(failed) + params, constrained_shards(plan))
     failed.clear()
-    for move in doubtful:
-        # What is not finite fails its check again, at no cost in memory.
-        if not (largest(move.check()) < 1 or any(map(bad_input, move.chunks))):
-            held, bounded = [*held, *move.chunks], [other for other in bounded if other is not move]
-    return held, bounded
+    # What is not finite fails its check again, at no cost in memory.
+    still = [m for m in doubtful if not (largest(m.check()) < 1 or any(map(bad_input, m.chunks)))]
+    held = held + [to_step(chunk) for move in exchanged + still for chunk in move.chunks]
+    return held, [move for move in moves if move not in exchanged + still]
 
 
 def _suspects(proposals: list[Proposal]) -> list[Tensor]:

@@ -7,8 +7,8 @@ from rsto_torch._slots import is_superseded
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.rows import is_sparse
 from rsto_torch.optim._chunks.stack import missing_in
-from rsto_torch.optim._engine.judge import explain_shapes
 from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim._engine.verdict import explain_shapes
 from rsto_torch.optim._replay.closures import CLOSURE_EXAMPLE
 
 CURRENT, REFERENCE, FULL = range(3)  # the places in `Whole.gradients`
@@ -36,7 +36,7 @@ def collect(found: Gradients, plan: Plan, traced: bool) -> None:
     chunks, complete, some = found.chunks, True, False
     for chunk in chunks:
         try:
-            chunk.take_gradient(CURRENT, bool(plan.chunk_bytes or chunk.stack.shortcut))
+            chunk.take_gradient(CURRENT, bool(plan.chunk_bytes or chunk.stack.in_place))
         except RuntimeError as error:
             explain_shapes(plan, error)
             raise

@@ -1,11 +1,12 @@
 """Say in a kernel's terms what an estimator, a rule and a group's options do, if a kernel can."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from rsto_torch._precision import noise_of
-from rsto_torch.kernels import jobs
+from rsto_torch.kernels import compiled_supports, jobs
 from rsto_torch.kernels.jobs import LARGEST_OPTION, Job
 from rsto_torch.kernels.matrices import Matrices, matrices_of
 from rsto_torch.kernels.reference.sizes import KEYS as SIZE_KEYS
@@ -21,26 +22,34 @@ from rsto_torch.optim.estimators import Estimator, Momentum, OnePassMomentum, Sa
 from rsto_torch.optim.estimators.recursive import SteadyMomentum
 from rsto_torch.optim.rules import Adam, Rule
 from rsto_torch.optim.rules.adam import USUAL_MOVE, Angular
-from rsto_torch.optim.rules.orthogonal import Muon, Turning
+from rsto_torch.optim.rules.orthogonal import Muon, ScaledPolar
 
+#: The weights, the gradients and each entry of the state of some parameters, by name.
+Operands = dict[str, list[Tensor]]
 _Found = tuple[Any, list[tuple[str, ...]]] | None  # a kernel's method, and `Terms.keys`
 _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
 
 
-def parts_of(stack: Stack, method: Method) -> tuple[Matrices, ...]:
-    """The matrices of each part of a constrained stack, if a kernel has exactly these equations."""
-    (estimator, rule), geometry = method, stack.geometry
-    each = parts_in(geometry, stack.whole.shape)
-    if type(estimator) in (OnePassMomentum, SteadyMomentum) and type(rule) in (Turning, Muon):
-        mixed = all(part.geometry.mixed for part in each)
-        return matrices_of(geometry, stack.whole.shape) if mixed else ()
+def parts_of(stack: Stack) -> tuple[Matrices, ...]:
+    """The matrices of each part of a constrained stack, if a kernel has exactly its equations."""
+    (estimator, rule), geometry, shape = stack.schema.method, stack.geometry, stack.whole.shape
+    parts, each = matrices_of(geometry, shape), parts_in(geometry, shape)
+    if type(estimator) in (OnePassMomentum, SteadyMomentum) and type(rule) in (ScaledPolar, Muon):
+        return parts if all(part.geometry.mixed for part in each) else ()
+    if not parts or each[0].cuts or parts[0].learns or stack.sharded:
+        return ()
     isotropic = type(rule) is Adam and not rule.entrywise
-    if type(estimator) is Estimator and (isotropic or type(rule) is Angular):
-        parts = (
-            matrices_of(geometry, stack.whole.shape) if stack.triton and not each[0].cuts else ()
-        )
-        return () if any(part.whole or part.learns for part in parts) or stack.sharded else parts
-    return ()
+    if stack.triton:
+        is_adam = type(estimator) is Estimator and (isotropic or type(rule) is Angular)
+        return parts if is_adam and not parts[0].whole else ()
+    if type(estimator) not in (Estimator, Momentum) or not (isotropic or type(rule) is Rule):
+        return ()
+    clips = stack.schema.group["max_grad_norm"] is not None
+    halves = stack.form.dtype is not stack.form.storage_dtype
+    stack.compiled = (
+        bool(stack.backend) and not halves and compiled_supports(geometry, parts[0], clips)
+    )
+    return parts if stack.compiled else ()
 
 
 class Terms(NamedTuple):
@@ -53,40 +62,57 @@ class Terms(NamedTuple):
 
     method: Any
     keys: list[tuple[str, ...]]
+    group: Group
     lr: Any
     room: int
+    noise: float
     captured: bool
 
-    def job(self, stack: Stack, matrices: Matrices | None, **tensors: Any) -> Job:
-        """That of one part, on the ``weights``, ``gradients``, ``state``, ``counts`` and so on."""
-        noise, lengths = noise_of(stack.form.storage_dtype, False), LENGTHS[self.captured]
-        shared: Any = dict(lr=self.lr, room=self.room, noise=noise, lengths=lengths)
-        return Job(self.method, matrices, **shared, **tensors)
+    def job(
+        self, matrices: Matrices | None, tensors: Operands, keys: tuple[str, ...], **known: Any
+    ) -> Job:
+        """That of one part, whose state has these keys. Its ``counts`` are among the ``known``."""
+        return Job(
+            self.method,
+            matrices,
+            tensors["weights"],
+            tensors["gradients"],
+            [tensors[key] for key in keys],
+            self.lr,
+            masters=tensors.get("master", []),
+            room=self.room,
+            noise=self.noise,
+            lengths=LENGTHS[self.captured],
+            clips=self.group["max_grad_norm"] is not None,
+            **known,
+        )
 
 
 def terms_of(store: Store, settings: Settings, room: int) -> Terms | None:
     """None if the group's present options are beyond the kernels."""
     stack, group = store.stack, settings.groups[store.stack.group]
-    method = stack.schema.method
-    count = 0 if (captured := group["capturable"]) else store.counts.value
-    numbers = (*group.get("betas", ()), group["weight_decay"], group.get("correction"))
-    if captured and (group.get("lr_power") or group.get("rho_power")):
-        return None  # the host does not know the count
-    if captured and any(isinstance(number, Tensor) for number in numbers):
-        return None
+    method, count = (
+        stack.schema.method,
+        0 if (captured := group["capturable"]) else store.counts.value,
+    )
+    if captured:
+        numbers = (*group.get("betas", ()), group["weight_decay"], group.get("correction"))
+        counted = group.get("lr_power") or group.get("rho_power")
+        if counted or any(isinstance(number, Tensor) for number in numbers):
+            return None  # the host knows neither the count nor such a number
     lr = settings.size(stack, count)
     known = 0 if isinstance(lr, Tensor) else lr
-    sized_jointly = group.get("normalize") or group.get("auto_lr")
-    if max(known, group["weight_decay"]) > LARGEST_OPTION or sized_jointly:
+    if known > LARGEST_OPTION or group["weight_decay"] > LARGEST_OPTION:
         return None
-    if isinstance(method.rule, Turning):
+    if isinstance(method.rule, ScaledPolar):
         too_long = known * method.rule.longest > SHORT_MOVES[1]
-        if not stack.parts or (too_long and any(part.orthonormal for part in stack.parts)):
+        if stack.flat or (too_long and any(part and part.orthonormal for part in stack.parts)):
             return None
         found = _muon(store, method, group, count)
     else:
         found = _adam_or_sgd(store, method, group)
-    return found and Terms(*found, lr, room, captured)
+    noise = noise_of(stack.form.storage_dtype, not count)
+    return found and Terms(*found, group, lr, room, noise, captured)
 
 
 def _muon(store: Store, method: Method, group: Group, count: int) -> _Found:
@@ -100,7 +126,10 @@ def _muon(store: Store, method: Method, group: Group, count: int) -> _Found:
     decay = 0.0 if group["decoupled_weight_decay"] else float(group["weight_decay"])
     numbers = float(group["correction"]), float(group["eps"]), decay
     keys = [
-        ("residual", *(numbered(key, stack.geometry, number) for key in SIZE_KEYS if part.learns))
+        (
+            "residual",
+            *(numbered(key, stack.geometry, number) for key in SIZE_KEYS if part and part.learns),
+        )
         for number, part in enumerate(stack.parts)
     ]
     return jobs.Muon(memory, *numbers, bool(group["maximize"])), keys
@@ -131,8 +160,12 @@ def _adam_or_sgd(store: Store, method: Method, group: Group) -> _Found:
     return adam, [_MOMENTS[: 3 if group.get("amsgrad") else 2]]
 
 
-def fits(terms: Terms, matrices: Matrices, state: list[list[Tensor]]) -> bool:
+def fits(terms: Terms, parts: Sequence[Matrices | None], state: Operands) -> bool:
     """Whether each entry but the first has the size that a kernel on these matrices will write."""
-    each = matrices.sides if getattr(terms.method, "angular", 0) else matrices.slices
-    wanted = len(matrices.offsets) * each[0] * each[1]
-    return all(tensor.numel() == wanted for tensors in state[1:] for tensor in tensors)
+    for part, keys in zip(parts, terms.keys, strict=True):
+        if part is not None:
+            each = part.sides if getattr(terms.method, "angular", 0) else part.slices
+            wanted = len(part.offsets) * each[0] * each[1]
+            if any(tensor.numel() != wanted for key in keys[1:] for tensor in state[key]):
+                return False
+    return True

@@ -33,6 +33,8 @@ from rsto_torch.optim._groups.checks import (
 
 #: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
 LEAST_BUDGET = 2**26
+#: The types of device whose values the host reads at no cost.
+HOSTS = ("cpu",)
 _COPIES = 16  # more than the step of a chunk ever holds of it
 _LARGEST_COPIES = 5  # of the largest constrained matrix, which may come on top of the budget
 _SETTINGS = (
@@ -69,6 +71,8 @@ class Plan:
         chunk_bytes: The most that a chunk should hold, if the model must be stepped in several.
         room: The bytes that a kernel's batch may hold.
         together: Whether one chunk's proposal depends on another's.
+        reads_early: Whether the verdict is read before the writes: where that costs nothing, or
+            where a bad step must not go on to code that could raise or wait for another rank.
         unnamed: See `Schema`.
         alone: The ids of the parameters that have had a sparse gradient, if those go by rows.
         reported: What has been warned of, once and for all.
@@ -163,6 +167,11 @@ class Plan:
             if isinstance(stack, Shards):
                 stack.turn, turn = turn, turn + len(stack.params) * stack.redistributed
                 self.ranks.stacks.append(stack)
+        waits = (
+            s.stack.may_raise or (s.stack.device.type in HOSTS and not s.stack.triton)
+            for s in self.stores
+        )
+        self.reads_early = bool(self.ranks.groups or self.curvatures) or any(waits)
         self._release(states, params)
         self._settings, self._loaded = self._sign(), False
 

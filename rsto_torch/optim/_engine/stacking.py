@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from rsto_torch._precision import multiplies_bfloat16
 from rsto_torch.kernels import BACKENDS
 from rsto_torch.kernels.matrices import Matrices
 from rsto_torch.manifolds._block_space import Part, with_precision
-from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._space import Mixed
 from rsto_torch.optim._chunks import counts
 from rsto_torch.optim._chunks.schema import Method
@@ -86,8 +85,9 @@ def stores(
     for number, part in enumerate(map(stack.subset, parts)):
         part.kind = (part.kind, number) if len(part.params) == most else part.kind
         _equip(part, method, group, limits)
-        strided = part.shortcut == "kernel" and not part.sharded
-        strided = strided and not all(map(Tensor.is_contiguous, part.params))
+        strided = part.in_place and not (
+            part.sharded or all(map(Tensor.is_contiguous, part.params))
+        )
         yield Store(part, states, limits.capturable, strided).adopt(loaded)
 
 
@@ -126,7 +126,9 @@ def _equip(stack: Stack, method: Method, group: Group, limits: Limits) -> None:
     if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded or limits.capturable):
         stack.use(BACKENDS[kind], method.takes_parts)
     special = method.estimator.paired or stack.penalty is not None or id(first) in limits.tied
-    if special or limits.curves or 0 in form.shape or kind not in ("cpu", "cuda", "meta"):
+    joint = limits.curves or group.get("auto_lr") or group.get("normalize")
+    empty = 0 in (stack.whole if stack.redistributed else form).shape  # all ranks exchange alike
+    if special or joint or empty or kind not in ("cpu", "cuda", "meta"):
         return
     stack.triton = form.dtype is torch.float32 and kernels.runs_triton(stack.device)
     clips = group["max_grad_norm"] is not None
@@ -134,16 +136,15 @@ def _equip(stack: Stack, method: Method, group: Group, limits: Limits) -> None:
         # A plain float16 weight may overflow, and a shard's norm needs the other ranks.
         beyond = form.storage_dtype is torch.float16 or (clips and stack.sharded)
         able = stack.triton or not (halves or clips or limits.capturable)
-        if able and not beyond and getattr(stack, "entrywise", True):
-            stack.shortcut = "kernel"
-    elif form.dtype is torch.float32 and (parts := parts_of(stack, method)):
-        stack.parts = parts
-        if not stack.sharded and all(_has_rows(p, parts) for p in stack.params):
-            stack.shortcut = "kernel"
-    elif stack.geometry.space is FixedNormSpace and stack.backend and is_large(first):
-        slices: Any = stack.geometry.options
-        length = math.prod(form.layout[axis] for axis in slices.axes if slices.shape is None)
-        stack.shortcut = "spans" if length >= 32 and not halves else None
+        stack.in_place = able and not beyond and getattr(stack, "entrywise", True)
+        stack.parts = (None,) * stack.in_place
+    elif not form.dtype.is_complex and (parts := parts_of(stack)):
+        if stack.compiled:  # it holds orthonormal matrices, which a large model has no room for
+            spared = limits.chunk_bytes and method.rule.bounded and parts[0].orthonormal
+            stack.in_place = not spared and all(map(Tensor.is_contiguous, stack.params))
+        else:
+            stack.in_place = not stack.sharded and all(_has_rows(p, parts) for p in stack.params)
+        stack.parts = parts if stack.in_place or stack.redistributed else ()
 
 
 def _has_rows(parameter: Tensor, parts: tuple[Matrices, ...]) -> bool:

@@ -11,8 +11,8 @@ from rsto_torch.manifolds._space import Layout, Route, Space
 from rsto_torch.optim._chunks.parts import by_part, direct, unnumbered
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._engine import curvature
-from rsto_torch.optim._engine.clipping import Clips
-from rsto_torch.optim._engine.judge import Judge
+from rsto_torch.optim._engine.moves import Clips
+from rsto_torch.optim._engine.verdict import Verdict
 from rsto_torch.optim._groups.checks import manifold_in
 from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules.proximal import curved_move, factor_steps, flat_move, inner_step
@@ -22,7 +22,7 @@ def estimate(proposal: Proposal) -> None:
     """Run the estimator."""
     estimator, sample, old = proposal.method.estimator, proposal.sample, proposal.old
     proposal.estimate, changes = estimator.update(sample, old, proposal.group)
-    if old and proposal.group["capturable"] and not estimator.starts_at_zero(proposal.group):
+    if old and proposal.is_captured and not estimator.starts_at_zero(proposal.group):
         changes = _unless_first(proposal, changes)
     proposal.state = {**(old if sample.full_gradient is None else estimator.forget(old)), **changes}
 
@@ -39,7 +39,7 @@ def _unless_first(proposal: Proposal, changes: State) -> State:
     return {**changes, **both}
 
 
-def precondition(proposal: Proposal, clips: Clips, judge: Judge, observed: bool) -> None:
+def precondition(proposal: Proposal, clips: Clips, verdict: Verdict, observed: bool) -> None:
     """Clip the estimate, and run the rule."""
     rule, sample, group = proposal.method.rule, proposal.sample, proposal.group
     if group["max_grad_norm"] is not None:
@@ -57,10 +57,10 @@ def precondition(proposal: Proposal, clips: Clips, judge: Judge, observed: bool)
         proposal.state.update(changes)
         for key in changes if rule.watched else ():
             if unnumbered(key, proposal.stack.geometry) in rule.watched:
-                judge.watch(changes[key], proposal.stack)
+                verdict.watch(changes[key], proposal.stack)
 
 
-def find_move(proposal: Proposal, judge: Judge) -> None:
+def find_move(proposal: Proposal, verdict: Verdict) -> None:
     """Apply the step size, decoupled decay and any penalty to the direction."""
     space, origin, size, stack = proposal.space, proposal.origin, proposal.size, proposal.stack
     if stack.flat and proposal.group["decoupled_weight_decay"] and proposal.group["weight_decay"]:
@@ -68,7 +68,7 @@ def find_move(proposal: Proposal, judge: Judge) -> None:
     if proposal.divisor is not None:
         size = proposal.size = size / proposal.divisor
     if stack.penalty is not None:
-        judge.watch(proposal.direction.vector, stack)  # a prox may clamp an infinity away
+        verdict.watch(proposal.direction.vector, stack)  # a prox may clamp an infinity away
         move, scale = _proximal_move(proposal, origin)
     elif isinstance(size, float):
         move, scale = proposal.direction.scaled(space), -float(size)
@@ -77,10 +77,10 @@ def find_move(proposal: Proposal, judge: Judge) -> None:
     proposal.origin, proposal.move, proposal.scale = origin, move, scale
 
 
-def retract(proposal: Proposal, route: Route, judge: Judge) -> None:
+def retract(proposal: Proposal, route: Route, verdict: Verdict) -> None:
     """Find the new points. `Route.SAFE` is taken only where the fast one fails."""
     space, origin, stack = proposal.space, proposal.origin, proposal.stack
-    move, scale, captured = proposal.move, proposal.scale, proposal.group["capturable"]
+    move, scale, captured = proposal.move, proposal.scale, proposal.is_captured
     if origin is not space and stack.penalty is None:
         move = origin.transport(space, move)
     if captured and origin.orthonormal:  # there will be no second try
@@ -102,19 +102,19 @@ def retract(proposal: Proposal, route: Route, judge: Judge) -> None:
                 manifold_in(proposal.group, stack.params[0]), proposal.chunk, point
             )
     except torch.linalg.LinAlgError:  # eigh and svd refuse NaN
-        if not (judge.looks or captured or stack.shard_groups):
+        if not (verdict.checks or captured or stack.shard_groups):
             raise
         point, error = torch.full_like(origin.point, torch.nan), math.nan
     if proposal.growth is not None:
-        point = point.addcmul_(point, judge.watch(proposal.growth[0], stack))
+        point = point.addcmul_(point, verdict.watch(proposal.growth[0], stack))
         proposal.state.update(proposal.growth[1])
     proposal.point, proposal.error = point, error
     if error is not None:
-        judge.errors.append((error, stack))
+        verdict.errors.append((error, stack))
     elif captured:
-        judge.watch(point, proposal.stack)
+        verdict.watch(point, proposal.stack)
     if stack.form.storage_dtype is torch.float16:
-        judge.watch(point.half().float(), proposal.stack)
+        verdict.watch(point.half().float(), proposal.stack)
 
 
 def _safely(origin: Space, move: Tensor, scale: float, point: Tensor, error: Any) -> Any:
@@ -148,9 +148,7 @@ def _proximal_move(proposal: Proposal, origin: Space) -> tuple[Tensor, float]:
 
         def solve(space: Space, old: State, layout: Layout, vector: Tensor, step: Any) -> Any:
             problem = space, layout, vector, factor_steps(space, step), penalty
-            move, result = curved_move(
-                *problem, old.get("multiplier"), proposal.group["capturable"]
-            )
+            move, result = curved_move(*problem, old.get("multiplier"), proposal.is_captured)
             proposal.iterations = result.iterations if space is origin else None
             return move, {"multiplier": result.multiplier}
 

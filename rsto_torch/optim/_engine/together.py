@@ -9,10 +9,10 @@ from rsto_torch.manifolds._space import Route
 from rsto_torch.optim._auto.measure import AutoStep
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal, joint
-from rsto_torch.optim._engine import clipping, exchanged, stages
-from rsto_torch.optim._engine.judge import Judge
-from rsto_torch.optim._engine.kernel_moves import KernelMove
+from rsto_torch.optim._engine import clipping, stages
+from rsto_torch.optim._engine.moves import Clips, Move
 from rsto_torch.optim._engine.propose import Proposer
+from rsto_torch.optim._engine.verdict import Verdict
 from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules import Direction
 
@@ -29,41 +29,46 @@ def propose_together(
     proposer: Proposer,
     chunks: Sequence[Chunk],
     route: Route,
-    kernel_moves: Sequence[KernelMove],
+    moves: Sequence[Move],
+    clips: Clips,
     measured: Measured,
-) -> tuple[list[Proposal], dict[int, State]]:
-    """The proposals, and the new state of ``lr="auto"``."""
-    plan, judge, tuning = proposer.plan, proposer.judge, measured.tuning
+) -> tuple[list[Proposal], Clips, dict[int, State]]:
+    """The proposals, the ``clips`` if those were not known, and the new state of ``lr="auto"``."""
+    plan, verdict, tuning = proposer.plan, proposer.verdict, measured.tuning
     proposals: list[Proposal] = []
     for _ in range(plan.ties.depth):  # once, unless parameters share their memory
         proposals = proposer.estimated(chunks, plan.ties.starts(proposals) if proposals else None)
         if not plan.chunk_bytes:
-            proposer.clips |= clipping.measure(proposals, list, kernel_moves, plan.groups, judge)
-        general = [proposal for proposal in proposals if proposal.terms is None]
-        proposer.each(exchanged.move, [proposal for proposal in proposals if proposal.terms], judge)
-        proposer.precondition(general)
-        auto = _size_jointly(general, measured, judge)
-        proposer.each(stages.find_move, general, judge)
-        proposer.each(stages.retract, general, route, judge)
+            clips = clipping.measure(proposals, _squares, moves, plan.groups, verdict)
+        proposer.each(stages.precondition, proposals, clips, verdict, proposer.observed)
+        auto = _size_jointly(proposals, measured, verdict)
+        proposer.each(stages.find_move, proposals, verdict)
+        proposer.each(stages.retract, proposals, route, verdict)
         if auto is not None:
             auto.review(proposals, measured.full_loss)
-            tuning, judge.alarm = auto.tuning, auto.alarm
-    return proposals, tuning
+            tuning, verdict.alarm = auto.tuning, auto.alarm
+    return proposals, clips, tuning
 
 
-def _size_jointly(proposals: list[Proposal], measured: Measured, judge: Judge) -> AutoStep | None:
+def _squares(proposals: list[Proposal]) -> list[torch.Tensor]:
+    return [joint(proposals, lambda p: p.space.dot(p.estimate, p.estimate))]
+
+
+def _size_jointly(
+    proposals: list[Proposal], measured: Measured, verdict: Verdict
+) -> AutoStep | None:
     """Apply ``lr="auto"`` and ``normalize``, which take sums over all chunks."""
     auto, normalized = None, []
     if automatic := [p for p in proposals if p.group.get("auto_lr")]:
         auto = AutoStep(automatic, measured.tuning, measured.period)
-        auto.propose(judge.watch)
+        auto.propose(verdict.watch)
     for proposal in proposals:
         if proposal.group.get("normalize"):
             proposal.direction = Direction(proposal.direction.scaled(proposal.space))
             normalized.append(proposal)
     if normalized:
         squares = joint(normalized, lambda p: p.space.dot(p.direction.vector, p.direction.vector))
-        norm = judge.watch(squares.sqrt())
+        norm = verdict.watch(squares.sqrt())
         for proposal in normalized:
             # Zhou et al.'s min(lr, lr |v| / (2 epsilon)) / |v| is lr / max(|v|, 2 epsilon).
             floor = 2 * (proposal.group["epsilon"] or 0) or torch.finfo(norm.dtype).tiny ** 0.5

@@ -111,7 +111,7 @@ class Orthogonal(Rule):
         return Direction(factor.mul_(shares)), {}
 
 
-class Turning(Orthogonal):
+class ScaledPolar(Orthogonal):
     """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
 
     takes = {"eps": EPS}
@@ -119,8 +119,8 @@ class Turning(Orthogonal):
     approximate, longest = True, Orthogonal.longest
 
 
-class Muon(Turning):
-    """`Turning`, on Nesterov's momentum of the estimates, whose decay is ``betas[0]``."""
+class Muon(ScaledPolar):
+    """`ScaledPolar`, on Nesterov's momentum of the estimates, whose decay is ``betas[0]``."""
 
     takes = {"betas": BETAS, "eps": EPS}
     carried = ("exp_avg",)

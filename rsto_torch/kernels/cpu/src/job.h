@@ -35,11 +35,23 @@ struct Stack {
   }
 };
 
+// The numbers of `Descent` in descent.py, and whether the manifold is Stiefel's.
+struct Recurrence {
+  double sign, decay, lr, memory, weight, ahead, second, scale, floor, noise, turns;
+};
+
+// A step on matrices that lie apart. Each table has an address for each matrix, or is null.
+struct Descent {
+  Recurrence numbers;
+  char *const *points, *const *gradients, *const *means, *const *squares, *const *maxima;
+};
+
 struct Job {
   std::array<Stack, 8> stacks;
   std::array<double, 4> numbers{};
   bool is_double = false;
   unsigned char *flags = nullptr; // one for each matrix, where a kernel reports on them
+  const Descent *descent = nullptr;
 };
 
 enum Flag : std::uint8_t { kIllConditioned = 1, kOffManifold = 2 };
@@ -53,7 +65,7 @@ using Kernel = double (*)(const Job &job, Index begin, Index end);
 
 struct Kernels {
   Kernel project, retract, orthogonalize, spd_gradient, spd_retract, newton;
-  Kernel span, combine, dot, squares;
+  Kernel span, combine, dot, squares, descend;
 };
 
 // This thread's working memory of that number. It keeps its size, and is aligned to 64 bytes.

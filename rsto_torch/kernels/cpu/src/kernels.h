@@ -29,6 +29,7 @@ RSTO_PUSH(RSTO_FEATURES)
 #include "newton.h"
 #include "orthonormal.h"
 #include "spd.h"
+#include "step.h"
 #include "sweeps.h"
 
 namespace rsto::RSTO_TARGET {
@@ -59,8 +60,9 @@ template <template <class> class K> double any(const Job &job, Index begin, Inde
 
 // NOLINTNEXTLINE(misc-definitions-in-headers): each including file has a namespace of its own
 const rsto::Kernels &rsto::RSTO_TARGET::kernels() {
-  static constexpr Kernels table{
-      any<Project>, any<Retract>, any<Orthogonalize>, any<SpdGradient>, any<SpdRetract>,
-      any<Newton>,  any<Span>,    any<Combine>,       any<Dot>,         any<Squares>};
+  static constexpr Kernels table{any<Project>,     any<Retract>,    any<Orthogonalize>,
+                                 any<SpdGradient>, any<SpdRetract>, any<Newton>,
+                                 any<Span>,        any<Combine>,    any<Dot>,
+                                 any<Squares>,     any<Descend>};
   return table;
 }

@@ -1,5 +1,5 @@
 // The Python functions. Each checks its tensors, and returns None if they do not suit its kernel.
-#include "tensors.h" // Python.h must come first
+#include "module.h" // Python.h must come first
 
 #include <algorithm>
 #include <new>
@@ -16,7 +16,7 @@ const Kernels *active = nullptr;
 // letter that relates it to the first, which is (count, rows, columns):
 //   x  the same shape     s  (count, columns, columns)     1  (count, 1, 1)
 //   c  the same shape, contiguous, with a count of 1
-//   d  (1, 15, slices) in double     e  (1, slices, 3) in double
+//   d  (1, 6, slices) in double      e  (1, 6, slices)
 // A capital stands for a tensor that may be None.
 struct Signature {
   Kernel Kernels::*kernel;
@@ -32,12 +32,10 @@ constexpr Signature kSpdGradient{&Kernels::spd_gradient, "sssS", 1, 3};
 constexpr Signature kSpdRetract{&Kernels::spd_retract, "sss", 1, 4};
 constexpr Signature kNewton{&Kernels::newton, "xxxSs111", 3, 20};
 constexpr Signature kSpan{&Kernels::span, "cccd", 1, 0};
-constexpr Signature kCombine{&Kernels::combine, "cccdeE", 1, 0};
+constexpr Signature kCombine{&Kernels::combine, "ccce", 3, 0};
 constexpr Signature kDot{&Kernels::dot, "xx", 0, 0};
 
-bool is_optional(char letter) {
-  return letter == 'X' || letter == 'S' || letter == 'E' || letter == '!';
-}
+bool is_optional(char letter) { return letter == 'X' || letter == 'S' || letter == '!'; }
 
 bool fits(char letter, const Tensor &tensor, const Job &job) {
   const auto [count, rows, columns] = job.stacks[0].shape;
@@ -47,12 +45,10 @@ bool fits(char letter, const Tensor &tensor, const Job &job) {
     shape[1] = columns;
   } else if (letter == '1' || letter == '!') {
     shape = {count, 1, 1};
-  } else if (letter == 'd') {
-    shape = {1, 15, slices};
-  } else if (letter == 'e' || letter == 'E') {
-    shape = {1, slices, 3};
+  } else if (letter == 'd' || letter == 'e') {
+    shape = {1, 6, slices};
   }
-  const bool precise = job.is_double || letter == 'd' || letter == 'e' || letter == 'E';
+  const bool precise = job.is_double || letter == 'd';
   const bool ordered = letter != 'c' || (tensor.is_contiguous() && count == 1);
   return ordered && std::equal(shape.begin(), shape.end(), tensor.shape) &&
          (tensor.bits == 64) == precise;
@@ -77,23 +73,6 @@ bool read_tensors(Job &job, std::string_view letters, PyObject *const *arguments
     }
   }
   return true;
-}
-
-// Runs a kernel without the interpreter's lock. Sets an error, and returns none, if it fails.
-std::optional<double> unlocked(Kernel kernel, const Job &job, Index units, Index cost,
-                               long threads) {
-  std::optional<double> result;
-  PyThreadState *saved = PyEval_SaveThread();
-  try {
-    result = run(kernel, job, units, cost, static_cast<int>(std::clamp(threads, 1L, 1024L)));
-  } catch (const std::bad_alloc &) {
-    result.reset();
-  }
-  PyEval_RestoreThread(saved);
-  if (!result) {
-    PyErr_NoMemory();
-  }
-  return result;
 }
 
 // Returns the kernel's number, or for `retract` its flags as bytes.
@@ -131,7 +110,7 @@ PyObject *call(PyObject * /*module*/, PyObject *const *arguments, Py_ssize_t cou
   if (&S == &kRetract) {
     job.flags = reinterpret_cast<unsigned char *>(PyBytes_AsString(flags.get()));
   }
-  const auto result = unlocked(active->*S.kernel, job, units, cost, threads);
+  const auto result = unlocked(S.kernel, job, units, cost, threads);
   if (!result) {
     return nullptr;
   }
@@ -155,7 +134,7 @@ PyObject *squares(PyObject * /*module*/, PyObject *const *arguments, Py_ssize_t 
     Job job;
     job.stacks[0] = {tensor->start(), {1, 1, tensor->size()}, {0, 0, 1}};
     job.is_double = tensor->bits == 64;
-    sum += unlocked(active->squares, job, tensor->size(), 8, threads).value_or(0);
+    sum += unlocked(&Kernels::squares, job, tensor->size(), 8, threads).value_or(0);
   }
   return PyErr_Occurred() != nullptr ? nullptr : PyFloat_FromDouble(sum);
 }
@@ -214,6 +193,8 @@ template <Function F> PyMethodDef method(const char *name) noexcept {
 std::array methods{
     PyMethodDef{"connect", connect_to, METH_O, nullptr},
     PyMethodDef{"use", use, METH_O, nullptr},
+    PyMethodDef{"commit", commit, METH_O, nullptr},
+    method<descend>("descend"),
     method<gather>("gather"),
     method<scatter>("scatter"),
     method<survey>("survey"),
@@ -241,6 +222,24 @@ PyModuleDef definition{PyModuleDef_HEAD_INIT,
                        nullptr};
 
 } // namespace
+
+std::optional<double> unlocked(Kernel Kernels::*kernel, const Job &job, Index units, Index cost,
+                               long threads) {
+  std::optional<double> result;
+  PyThreadState *saved = PyEval_SaveThread();
+  try {
+    result =
+        run(active->*kernel, job, units, cost, static_cast<int>(std::clamp(threads, 1L, 1024L)));
+  } catch (const std::bad_alloc &) {
+    result.reset();
+  }
+  PyEval_RestoreThread(saved);
+  if (!result) {
+    PyErr_NoMemory();
+  }
+  return result;
+}
+
 } // namespace rsto
 
 // NOLINTNEXTLINE(bugprone-reserved-identifier): Python chooses the name

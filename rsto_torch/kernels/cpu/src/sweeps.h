@@ -23,14 +23,10 @@ template <class V> std::array<V, 3> products(bool tangent, V x, V g, V m, V alon
   return {g * g, g * m, m * m};
 }
 
-// Each axis of a span is at least this share of its vector's length, so that one can divide by it.
-constexpr double kThinnest = 1e-9;
-
 // stacks: x, g, m, out; the first three are one contiguous matrix each. numbers: whether the slices
-// are columns. For each slice, out (15 by slices, in double) gets |x|², the multiples of x that are
-// the normal parts of g and m, and the three products of their tangent parts; then the coordinates
-// of x, g and m on the axes x, the tangent part of g, and the rest of m. Returns the sum of those.
-// A unit is a row, or `kColumnsAtOnce` columns.
+// are columns. For each slice, out (6 by slices, in double) gets |x|², the multiples of x that are
+// the normal parts of g and m, and the three products of their tangent parts. Returns the sum of
+// the squares of all three. A unit is a row, or `kColumnsAtOnce` columns.
 template <class A> struct Span {
   using T = typename A::T;
   using Vector = typename A::Vector;
@@ -55,20 +51,9 @@ template <class A> struct Span {
     }
   }
 
-  static double place(const Matrix<double> &out, Index slice) {
-    const double radius = std::sqrt(out(0, slice));
-    const double first = std::sqrt(out(3, slice));
-    const double along = first > 0 ? out(4, slice) / first : 0;
-    const double squares = out(5, slice);
-    const double rest = std::max(squares - along * along, squares * kThinnest * kThinnest);
-    const std::array<double, 9> coordinates{
-        radius,         0, 0, out(1, slice) * radius, first, 0, out(2, slice) * radius, along,
-        std::sqrt(rest)};
-    double sum = 0;
-    for (int k = 0; k < 9; ++k) {
-      sum += out(6 + k, slice) = coordinates[k];
-    }
-    return sum;
+  static double squares(const Matrix<double> &out, Index slice) {
+    const double normal = out(1, slice) * out(1, slice) + out(2, slice) * out(2, slice);
+    return out(0, slice) * (1 + normal) + out(3, slice) + out(5, slice);
   }
 
   template <bool Tangent> static void sweep_row(const Job &job, Index row) {
@@ -152,7 +137,7 @@ template <class A> struct Span {
         sweep_row<false>(job, unit);
         divide(out, unit);
         sweep_row<true>(job, unit);
-        sum += place(out, unit);
+        sum += squares(out, unit);
         continue;
       }
       const Index first = unit * kColumnsAtOnce;
@@ -163,52 +148,36 @@ template <class A> struct Span {
       }
       sweep_columns<true>(job, first, count);
       for (Index j = first; j < first + count; ++j) {
-        sum += place(out, j);
+        sum += squares(out, j);
       }
     }
     return sum;
   }
 };
 
-// stacks: x, g, m, what `Span` found, the new x and the new m or none (slices by 3, in its
-// coordinates). numbers: whether the slices are columns. Writes in place. A unit is a row.
+// stacks: x, g, m, and six numbers for each slice: the two multiples from `Span`; those of x and of
+// the tangent parts of g and m in the change of x; and that of the tangent part of g in the new m.
+// numbers: whether the slices are columns, the weight of m in the new m, whether there is one.
+// Writes in place. A unit is a row.
 template <class A> struct Combine {
   using T = typename A::T;
   using Vector = typename A::Vector;
-  using Weights = std::array<T, 8>;
+  static constexpr int kWeights = 6;
 
-  // The two multiples from `Span`; then those of x and of the tangent parts of g and m in the
-  // change of x; then the same in the new m.
-  static Weights weights_of(const Job &job, Index slice) {
-    const Matrix<double> span = job.stacks[3].at<double>(0);
-    const double radius = span(6, slice);
-    const double first = span(10, slice);
-    const double second = span(14, slice);
-    Weights weights{static_cast<T>(span(1, slice)), static_cast<T>(span(2, slice))};
-    for (Index k = 0; k < 2 && job.stacks[4 + k]; ++k) {
-      const Matrix<double> end = job.stacks[4 + k].at<double>(0);
-      const double m = second > 0 ? end(slice, 2) / second : 0;
-      const double g = first > 0 ? (end(slice, 1) - m * span(13, slice)) / first : 0;
-      weights[2 + 3 * k] = static_cast<T>((end(slice, 0) - (k == 0 ? radius : 0)) / radius);
-      weights[3 + 3 * k] = static_cast<T>(g);
-      weights[4 + 3 * k] = static_cast<T>(m);
-    }
-    return weights;
-  }
-
-  template <class V, class W> static void apply(T *x, const T *g, T *m, const W &w, bool writes) {
+  template <class V, class W>
+  static void apply(T *x, const T *g, T *m, const W &w, T memory, bool writes) {
     const V point = fetch<A, V>(x);
     const V gradient = fetch<A, V>(g) - w(0) * point;
     const V vector = fetch<A, V>(m) - w(1) * point;
     // The change is found to its own precision, so the point is rounded once.
     put<A>(x, point + (w(2) * point + w(3) * gradient + w(4) * vector));
     if (writes) {
-      put<A>(m, w(5) * point + w(6) * gradient + w(7) * vector);
+      put<A>(m, w(5) * gradient + memory * vector);
     }
   }
 
   struct OfRow {
-    Weights weights;
+    std::array<T, kWeights> weights;
     T operator()(int k) const { return weights[k]; }
   };
   template <class V> struct OfColumns {
@@ -217,38 +186,45 @@ template <class A> struct Combine {
     V operator()(int k) const { return fetch<A, V>(first + k * step); }
   };
 
-  template <bool Columns> static void sweep(const Job &job, Index row, const T *table, Index step) {
+  template <bool Columns> static void sweep(const Job &job, Index row, const Matrix<T> &table) {
     const Index length = job.stacks[0].shape[2];
     T *x = &job.stacks[0].at<T>(0)(row, 0);
     const T *g = &job.stacks[1].at<T>(0)(row, 0);
     T *m = &job.stacks[2].at<T>(0)(row, 0);
-    const bool writes = static_cast<bool>(job.stacks[5]);
-    const OfRow own{Columns ? Weights{} : weights_of(job, row)};
+    const auto memory = static_cast<T>(job.numbers[1]);
+    const bool writes = job.numbers[2] != 0;
+    OfRow own{};
+    for (int k = 0; !Columns && k < kWeights; ++k) {
+      own.weights[k] = table(k, row);
+    }
     Index at = 0;
     for (; at + A::kLanes <= length; at += A::kLanes) {
-      Columns ? apply<Vector>(x + at, g + at, m + at, OfColumns<Vector>{table + at, step}, writes)
-              : apply<Vector>(x + at, g + at, m + at, own, writes);
+      const OfColumns<Vector> each{table.data + at * Columns, table.row_step};
+      Columns ? apply<Vector>(x + at, g + at, m + at, each, memory, writes)
+              : apply<Vector>(x + at, g + at, m + at, own, memory, writes);
     }
     for (; at < length; ++at) {
-      Columns ? apply<T>(x + at, g + at, m + at, OfColumns<T>{table + at, step}, writes)
-              : apply<T>(x + at, g + at, m + at, own, writes);
+      const OfColumns<T> each{table.data + at * Columns, table.row_step};
+      Columns ? apply<T>(x + at, g + at, m + at, each, memory, writes)
+              : apply<T>(x + at, g + at, m + at, own, memory, writes);
     }
   }
 
   static double run(const Job &job, Index begin, Index end) {
-    const Index columns = job.numbers[0] != 0 ? job.stacks[0].shape[2] : 0;
-    const auto table = A::tile(0, 8, columns + 16); // rows a power of two apart would share a set
+    const Matrix<T> given = job.stacks[3].at<T>(0);
+    const Index columns = job.numbers[0] != 0 ? given.columns : 0;
+    // Rows a power of two apart would share a set of the cache.
+    const auto table = A::tile(0, kWeights, columns + 16);
     for (Index j = 0; j < columns; ++j) {
-      const Weights weights = weights_of(job, j);
-      for (int k = 0; k < 8; ++k) {
-        table(k, j) = weights[k];
+      for (int k = 0; k < kWeights; ++k) {
+        table(k, j) = given(k, j);
       }
     }
     for (Index row = begin; row < end; ++row) {
       if (job.numbers[0] != 0) {
-        sweep<true>(job, row, table.data, table.row_step);
+        sweep<true>(job, row, table);
       } else {
-        sweep<false>(job, row, nullptr, 0);
+        sweep<false>(job, row, given);
       }
     }
     return 0;

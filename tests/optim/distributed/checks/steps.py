@@ -12,7 +12,7 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard
 
 import rsto_torch as rsto
 from rsto_torch.optim import Direction, Rule
-from rsto_torch.optim._engine import exchanged
+from rsto_torch.optim._engine.exchanged import ExchangedMove
 from rsto_torch.optim.stationarity import stationarity
 from tests.optim.distributed.checks.common import check, weights
 from tests.optim.distributed.checks.zoo import (
@@ -113,7 +113,9 @@ def exchanged_matrices_take_the_kernel(limit):
         "blocks": ((6, 16), rsto.Blocks([rsto.Stiefel(), rsto.Sphere(None, "learn")], 2), 0),
     }
     options = dict(dtype=torch.float32, tolerance=6e-3, precision="mixed", max_grad_norm=limit)
-    with mock.patch.object(exchanged, "move", wraps=exchanged.move) as move:
+    with mock.patch.object(
+        ExchangedMove, "_choose", autospec=True, side_effect=ExchangedMove._choose
+    ) as move:
         compare("RiemannianMuon", kinds, steps=3, **options)
     calls = torch.tensor(move.call_count)
     torch.distributed.all_reduce(calls)

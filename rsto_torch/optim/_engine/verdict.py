@@ -1,7 +1,7 @@
 """Whether a step is good, in one read from the device, and if not, why."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -41,43 +41,48 @@ def largest(errors: list[Any]) -> Any:
     return worst + on_host if on_host else worst
 
 
-class Judge:
+class Verdict:
     """Collects a step's errors, which must all be below 1.
 
     Attributes:
-        looks: Whether a verdict is still to come.
+        checks: Whether it looks at them at all.
         errors: Each with the stack to blame, or None.
         alarm: Whether ``lr="auto"`` has long been unable to measure.
     """
 
+    _unread: Any = None
+
     def __init__(self, on_nonfinite: str) -> None:
-        self.on_nonfinite, self.looks = on_nonfinite, on_nonfinite != "ignore"
+        self.on_nonfinite, self.checks = on_nonfinite, on_nonfinite != "ignore"
         self.errors: list[tuple[Any, Stack | None]] = []
         self.alarm: Any = None
 
     def watch(self, value: Any, stack: Stack | None = None) -> Any:
         """The value, which must be finite although a fault in it might not reach the new point."""
-        squares = self.looks and stack and stack.backend and stack.backend.squares([value])
-        if self.looks and not (isinstance(squares, float) and math.isfinite(squares)):
+        squares = self.checks and stack and stack.backend and stack.backend.squares([value])
+        if self.checks and not (isinstance(squares, float) and math.isfinite(squares)):
             error = nonfinite(value) if isinstance(value, Tensor) else 0 * value
             self.errors.append((error, stack))
         return value
 
-    def verdict(self, plan: Plan, launch: Callable[[Tensor], None] | None = None) -> Any:
-        """Whether the step is good on every rank: a tensor, if it must read nothing.
-
-        Otherwise ``launch`` gets that tensor before the read.
-        """
-        if not self.looks:
+    def reach(self, plan: Plan, early: bool) -> Any:
+        """Whether the step is good on every rank: a tensor, unless it is wanted ``early``."""
+        if not self.checks:
             return True
-        worst, alarm = largest([error for error, _ in self.errors]), self.alarm
+        worst = largest([error for error, _ in self.errors])
         if plan.ranks.groups:
             worst = plan.ranks.verdict(worst)
-        if plan.capturable and self.on_nonfinite == "skip":
+        if plan.capturable and self.on_nonfinite == "skip":  # then it is never read
             return torch.as_tensor(worst) < 1
+        self._unread = worst
+        return worst < 1 if isinstance(worst, Tensor) and not early else self.read(plan, None)
+
+    def read(self, plan: Plan, good: Any) -> Any:
+        """What `reach` has given, on the host if the step may read."""
+        if (worst := self._unread) is None:
+            return good
+        self._unread, alarm = None, self.alarm
         if isinstance(worst, Tensor):
-            if launch is not None:
-                launch(worst < 1)
             if isinstance(alarm, Tensor):  # it travels as the sign
                 worst = torch.where(alarm.to(worst.device), -1 - worst, worst)
             if (worst := worst.item()) < 0:
@@ -101,11 +106,13 @@ def bad_input(chunk: Chunk) -> tuple[Tensor, str] | None:
     return None
 
 
-def failure(number: int, chunks: Sequence[Chunk], judge: Judge, plan: Plan) -> FloatingPointError:
+def failure(
+    number: int, chunks: Sequence[Chunk], verdict: Verdict, plan: Plan
+) -> FloatingPointError:
     """The error of a step that is not good, which names the cause."""
     faults = list(map(bad_input, chunks))  # all, since reading a gradient may take every rank
     culprit, place = next(filter(None, faults), None), "on another rank"
-    failed = [stack for error, stack in judge.errors if not largest([error]) < 1]
+    failed = [stack for error, stack in verdict.errors if not largest([error]) < 1]
     if culprit is None and failed:
         what = "its new point is not finite or not on its manifold; a smaller lr may help"
         params = next(filter(None, failed), chunks[0].stack).params
