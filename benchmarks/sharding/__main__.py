@@ -30,12 +30,7 @@ def _one_rank(rank: int, ranks: int, store: str) -> None:
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=ranks)
     for name, arguments in SMALL.items():
-        most = torch.tensor(
-            count(
-                layers(*arguments),
-                rsto.RiemannianAdam,
-            )
-        )
+        most = torch.tensor(count(layers(*arguments), rsto.RiemannianAdam))
         dist.all_reduce(most, dist.ReduceOp.MAX)
         collectives, *sizes = most.tolist()
         if rank == 0:
@@ -57,8 +52,8 @@ def large_model() -> None:
     """The first rank's counts."""
     dist.init_process_group("fake", store=FakeStore(), rank=0, world_size=64)
     _header("Blocks' matrices", "Collectives", "Sent, GiB", "Weights and state, GiB", "Peak, GiB")
-    for name, (manifold, method, sharding) in LARGE.items():
-        collectives, *sizes = count(transformer(manifold), method, **sharding)
+    for name, (manifold, method) in LARGE.items():
+        collectives, *sizes = count(transformer(manifold), method)
         _row(name, collectives, *(f"{size / 2**30:.2f}" for size in sizes))
     dist.destroy_process_group()
 

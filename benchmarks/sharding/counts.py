@@ -1,5 +1,7 @@
 """The models, and the counts of one step of each."""
 
+import importlib
+import importlib.util
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +10,6 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import Shard
 
 import rsto_torch as rsto
 from benchmarks.sharding.meter import Meter, held_bytes
@@ -23,9 +24,9 @@ class Counts(NamedTuple):
     peak: int
 
 
-def count(model: nn.Module, method: Callable[..., Any], **sharding: Any) -> Counts:
+def count(model: nn.Module, method: Callable[..., Any]) -> Counts:
     """Shard a model, and count its optimizer's second step."""
-    fully_shard(model, mesh=init_device_mesh("cpu", (dist.get_world_size(),)), **sharding)
+    fully_shard(model, mesh=init_device_mesh("cpu", (dist.get_world_size(),)))
     params = list(model.parameters())
     for p in params:
         p.grad = torch.empty_like(p)
@@ -61,9 +62,11 @@ def transformer(manifold: Any, depth: int = 32) -> nn.Module:
         return nn.Sequential(*ends, *(block() for _ in range(depth)))
 
 
-def along_the_short_side(parameter: nn.Parameter) -> Shard:
-    """A ``shard_placement_fn`` under which every constrained matrix is redistributed."""
-    return Shard(int(hasattr(parameter, "manifold") and parameter.shape[0] > parameter.shape[1]))
+def _dion(params: list[Any], lr: float) -> Any:
+    """Microsoft's sharded Muon on the blocks' matrices. Its AdamW for the rest sends nothing."""
+    torch.compiler.set_stance("force_eager")
+    hidden = [p for p in params[3:] if p.ndim == 2]
+    return importlib.import_module("dion").Muon(hidden, hidden[0].device_mesh, lr)
 
 
 #: The arguments of `layers`, by the name of a row.
@@ -76,17 +79,12 @@ SMALL = {
     "4 with unit rows, 1024 × 256": (4, 1024, 256, rsto.Sphere()),
     "4 with unit columns, 1024 × 256": (4, 1024, 256, rsto.Sphere(0)),
 }
-#: The manifold of the blocks' matrices, the optimizer, and the keywords of ``fully_shard``.
-LARGE: dict[str, tuple[Any, Any, dict[str, Any]]] = {
-    "`Sphere()`, Adam": (rsto.Sphere(), rsto.RiemannianAdam, {}),
-    "`Stiefel()`, Adam": (rsto.Stiefel(), rsto.RiemannianAdam, {}),
-    "`Stiefel()`, Muon": (rsto.Stiefel(), rsto.RiemannianMuon, {}),
-    **{
-        f"`Stiefel()`, {name}, short side": (
-            rsto.Stiefel(),
-            method,
-            {"shard_placement_fn": along_the_short_side},
-        )
-        for name, method in (("Adam", rsto.RiemannianAdam), ("Muon", rsto.RiemannianMuon))
-    },
+#: The manifold of the blocks' matrices, and the optimizer.
+LARGE: dict[str, tuple[Any, Any]] = {
+    "`Sphere()`, Adam": (rsto.Sphere(), rsto.RiemannianAdam),
+    '`Sphere(None, "learn")`, Muon': (rsto.Sphere(None, "learn"), rsto.RiemannianMuon),
+    "`Stiefel()`, Adam": (rsto.Stiefel(), rsto.RiemannianAdam),
+    "`Stiefel()`, Muon": (rsto.Stiefel(), rsto.RiemannianMuon),
 }
+if importlib.util.find_spec("dion"):
+    LARGE["plain, dion's Muon"] = None, _dion

@@ -60,6 +60,9 @@ class Meter(TorchDispatchMode):
             source, splits = args[1], args[4]
             kept = splits[dist.ProcessGroup.unbox(args[2]).rank()]
             self.sent += held_bytes([source[kept:]])
+        elif name == "alltoall_":
+            parts, own = args[1], dist.ProcessGroup.unbox(args[2]).rank()
+            self.sent += held_bytes(parts) - held_bytes([parts[own]])
         else:
             raise NotImplementedError(f"The bytes of {name} are not counted.")
 

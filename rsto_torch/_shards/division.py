@@ -15,6 +15,12 @@ from rsto_torch.manifolds._space import Geometry, MatrixSpace, Space
 from rsto_torch.manifolds.grassmann import GrassmannSpace
 from rsto_torch.manifolds.stiefel import StiefelSpace
 
+# Every rank sends each Gram matrix whole, but only its own share of a matrix that is exchanged. So
+# sums send less only while a rank has so many times as many rows as there are columns: for a whole
+# step on orthonormal matrices, and for a polar factor alone.
+_LEAST_FOR_A_STEP, _LEAST_FOR_A_POLAR_FACTOR = 2, 6
+_SMALL_SIDE = 64  # of a Gram matrix whose bytes do not matter
+
 
 class Division:
     """The cuts of a DTensor, seen as a stack of matrices.
@@ -53,11 +59,27 @@ class Division:
         """Whether a Gram matrix is a sum over the ranks, and smaller than the matrix."""
         return all(axis == 0 or self.sides[axis] > self.sides[3 - axis] for axis in self.axes)
 
+    def _sums_pay(self, least: int) -> bool:
+        short, long = sorted(self.sides[1:])
+        ranks = count_ranks(
+            [cut.group for cut, axis in zip(self.cuts, self.axes, strict=True) if axis]
+        )
+        return self.spares_short_side and (short <= _SMALL_SIDE or long >= least * short * ranks)
+
     @property
     def by_rows(self) -> bool:
-        """Whether these are orthonormal matrices that are cut along their long side alone."""
+        """Whether these are orthonormal matrices that are best stepped by sums over their rows."""
         orthonormal = self._is(StiefelSpace, GrassmannSpace, SphereSpace)
-        return orthonormal and any(self.axes) and self.spares_short_side
+        return orthonormal and any(self.axes) and self._sums_pay(_LEAST_FOR_A_STEP)
+
+    def _cuts_of_matrices(self) -> list[Cut]:
+        """Those of the rows and the columns, if it `is_aligned`."""
+        cuts = []
+        for cut, axis in zip(self.cuts, self.axes, strict=True):
+            each = self.sides[axis] // self.shape[cut.dim]
+            lengths = tuple(each * length for length in cut.lengths)
+            cuts += [cut._replace(dim=axis - 1, lengths=lengths)] if axis else []
+        return cuts
 
     @property
     def is_local(self) -> bool:
@@ -113,4 +135,6 @@ class Division:
             lengths = (1, *slices.shape) if slices.shape else self.sides
             length = math.prod(lengths[axis] for axis in slices.axes)
             attributes["across"] = OverRanks((length, 1), [[], crossing, []])
-        return spaces.twin(geometry, by_rows, split=OverRanks(self.sides[1:], groups), **attributes)
+        exchanges = attributes["sharers"] > 1 and not self._sums_pay(_LEAST_FOR_A_POLAR_FACTOR)
+        split = OverRanks(self.sides[1:], groups, self._cuts_of_matrices() if exchanges else ())
+        return spaces.twin(geometry, by_rows, split=split, **attributes)

@@ -1,14 +1,16 @@
 """Sums along matrices whose rows or columns lie on several ranks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch.distributed as dist
 from torch import Tensor
 
 from rsto_torch._shards.collectives import all_reduce, summed
-from rsto_torch.manifolds._split import Split
+from rsto_torch._shards.dtensor import Cut
+from rsto_torch._shards.redistribution import Redistribution
+from rsto_torch.manifolds._split import WHOLE, Split
 
 
 class OverRanks(Split):
@@ -17,17 +19,21 @@ class OverRanks(Split):
     Args:
         sides: The rows and columns of the whole matrices.
         groups: The process groups that divide the stack's count, its rows and its columns.
+        cuts: Those of each matrix, if `apply` is to undo them.
     """
 
-    def __init__(self, sides: Sequence[int], groups: Sequence[Sequence[Any]]) -> None:
-        self._sides, self._groups = tuple(sides), groups
+    def __init__(
+        self, sides: Sequence[int], groups: Sequence[Sequence[Any]], cuts: Sequence[Cut] = ()
+    ) -> None:
+        self._sides, self._groups, self._cuts = tuple(sides), groups, cuts
         self._within = [*groups[1], *groups[2]]
         self.divided = bool(self._within)
 
     @property
     def mT(self) -> Self:
         count, rows, columns = self._groups
-        return type(self)(self._sides[::-1], (count, columns, rows))
+        cuts = [cut._replace(dim=1 - cut.dim) for cut in self._cuts]
+        return type(self)(self._sides[::-1], (count, columns, rows), cuts)
 
     def sides(self, stack: Tensor) -> tuple[int, ...]:
         return self._sides
@@ -52,6 +58,12 @@ class OverRanks(Split):
         lengths, first = (*values.shape[:-2], *self._sides), values.ndim - 3
         groups = [group for axis in axes if axis > first for group in self._groups[axis - first]]
         return summed(values.sum(axes, keepdim=True), groups) / math.prod(lengths[a] for a in axes)
+
+    def apply(self, function: Callable[[Tensor, Split], Tensor], stack: Tensor) -> Tensor:
+        if not self._cuts:
+            return function(stack, self)
+        exchange = Redistribution(self._cuts, len(stack))
+        return exchange.back(function(exchange.out(stack), WHOLE))
 
     def total(self, part: Tensor) -> Tensor:
         return summed(part, [*self._groups[0], *self._within])

@@ -1,5 +1,6 @@
 """The sums along a matrix that other ranks must add to, if they hold parts of it."""
 
+from collections.abc import Callable
 from typing import Self
 
 from torch import Tensor
@@ -35,6 +36,13 @@ class Split:
     def mean(self, values: Tensor, axes: tuple[int, ...]) -> Tensor:
         """The mean along some axes, which are kept. The last two are those of the matrices."""
         return values.mean(axes, keepdim=True)
+
+    def apply(self, function: Callable[[Tensor, "Split"], Tensor], stack: Tensor) -> Tensor:
+        """A function of each matrix that sums Gram matrices, through the split that it is given.
+
+        Where that would send more, each matrix goes to one rank instead.
+        """
+        return function(stack, self)
 
     def total(self, part: Tensor) -> Tensor:
         """Complete a sum over the stack, of which other ranks may also hold other matrices."""

@@ -29,8 +29,15 @@ def orthogonalize(matrices: Tensor, split: Split = WHOLE, mixed: int = False) ->
     # Dividing by the largest entry first keeps the norm from overflow and underflow.
     x = matrices / split.largest(matrices.abs(), (1, 2)).clamp_min(tiny)
     x /= split.norm(torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True)).clamp_min(1)
-    if mixed:
-        return polar(x.div_(MARGIN).to(half_dtype(x.device)), split=split).to(matrices.dtype)
+    if not mixed:
+        return split.apply(_iterated, x)
+    x = x.div_(MARGIN).to(half_dtype(x.device))
+    return split.apply(lambda x, split: polar(x, split=split), x).to(matrices.dtype)
+
+
+def _iterated(x: Tensor, split: Split) -> Tensor:
+    """Those of tall matrices whose norms are at most 1, in full precision."""
+    rows, columns = split.sides(x)
     if rows < 2 * columns:
         for _ in range(_ITERATIONS):
             x = torch.bmm(x, _polynomial(split.sum(torch.bmm(x.mH, x))))
@@ -85,7 +92,7 @@ def at_the_norm(space: Space, vector: Tensor, shares: Tensor) -> Tensor:
 class Orthogonal(Rule):
     """The tangent part of the estimate's approximate polar factor."""
 
-    needs, bounded, takes_penalty = "gram", True, False
+    needs, bounded, takes_penalty = "sums", True, False
     approximate, longest = True, LONGEST
     init_state = Rule.init_state
 
@@ -115,7 +122,7 @@ class ScaledPolar(Orthogonal):
     """The polar factor, at the norm of the point. On orthonormal matrices it has that already."""
 
     takes = {"eps": EPS}
-    needs, bounded, turns = "gram", True, True
+    needs, bounded, turns = "sums", True, True
     approximate, longest = True, Orthogonal.longest
 
 
@@ -124,7 +131,7 @@ class Muon(ScaledPolar):
 
     takes = {"betas": BETAS, "eps": EPS}
     carried = ("exp_avg",)
-    needs, bounded = "gram", True
+    needs, bounded = "sums", True
     approximate, longest = True, Orthogonal.longest
 
     def init_state(self, sample: Sample, options: Options) -> State:

@@ -105,10 +105,25 @@ def mixed_precision(name):
     assert not torch.equal(long, full.model.long.full_tensor())
 
 
+@check([3], "full", "mixed")
+def only_the_polar_factor_of_a_sphere_or_a_plain_weight_is_exchanged(precision):
+    kinds = {
+        "wide": ((4, 9), rsto.Sphere(None, "learn"), 0),
+        "short": ((2, 9), rsto.Sphere(), 0),
+        "tall": ((9, 4), rsto.Sphere(0), 1),
+        "filter": ((4, 3, 2), rsto.Sphere(0), 0),
+        "channels": ((4, 3, 2), None, 1),
+        "large": ((70, 66), rsto.Sphere(None), 0),
+    }
+    options = dict(dtype=torch.float32, tolerance=6e-3) if precision == "mixed" else {}
+    run = compare("RSGD", kinds, precondition="muon", precision=precision, **options)
+    assert not any(store.stack.redistributed for store in run.optimizer._plan.stores)
+
+
 @check([3], None, 0.5)
 def exchanged_matrices_take_the_kernel(limit):
     kinds = {
-        "wide": ((6, 24), rsto.Sphere(None, "learn"), 0),
+        "wide": ((6, 24), rsto.Stiefel(), 0),
         "square": ((9, 9), rsto.Stiefel(scale="learn"), 0),
         "blocks": ((6, 16), rsto.Blocks([rsto.Stiefel(), rsto.Sphere(None, "learn")], 2), 0),
     }

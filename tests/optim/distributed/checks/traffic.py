@@ -64,3 +64,22 @@ def memory_falls_with_the_ranks():
         counts = count(layers(4, *shape, rsto.Stiefel()), rsto.RiemannianAdam)
         whole = 4 * 2 * 4 * shape[0] * shape[1]  # four weights and their momenta, in float32
         assert counts.kept == pytest.approx(whole / dist.get_world_size(), rel=0.01)
+
+
+@check([2, 4], (96, 80), (80, 96), (80, 80))
+def muon_on_a_sphere_sends_two_half_precision_shards(*shape):
+    def muon(params, lr):
+        return rsto.RiemannianMuon(params, lr, precision="mixed")
+
+    ranks = dist.get_world_size()
+    sent = count(layers(4, *shape, rsto.Sphere(None, "learn")), muon).sent
+    exchange = 2 * 2 * (4 * shape[0] * shape[1] // ranks) * (ranks - 1) // ranks
+    assert exchange <= sent < 1.02 * exchange
+
+
+@check([2])
+def a_nearly_square_matrix_is_exchanged_since_its_sums_would_send_more():
+    def sent(rows):
+        return count(layers(2, rows, 80, rsto.Stiefel()), rsto.RiemannianAdam).sent
+
+    assert sent(100) < sent(200) < 1.1 * sent(320) and sent(320) == sent(640)
