@@ -80,7 +80,7 @@ def constrain_hidden(model: Module, manifold: Any = None) -> Module:
             if name in parts:
                 cut = Blocks(manifold, *parts[name])
                 cut = _for_each(cut) if stacked else cut
-                chosen[name] = chosen[name] if _has_zero_block(weight, cut) else cut
+                chosen[name] = chosen[name] if _has_zero_matrix(weight, False, cut) else cut
     if not (chosen or any(map(has_manifold, model.parameters()))):
         warnings.warn(
             f"constrain_hidden found no trainable hidden matrix in {type(model).__name__}. Name "
@@ -148,16 +148,12 @@ def _repeated(model: nn.Module, shapes: dict[str, Any]) -> set[str]:
     return found.union(*(paths for paths in alike.values() if len(paths) > 1))
 
 
-def _has_zero_matrix(weight: Tensor, stacked: bool) -> bool:
+def _has_zero_matrix(weight: Tensor, stacked: bool, blocks: Blocks | None = None) -> bool:
     if type(weight.data) is not Tensor or not has_values(weight):
         return False
+    if blocks is not None:
+        return blocks._fault(weight.detach(), 0.0) is not None
     return not weight.detach().flatten(stacked * 1).any(-1).all()
-
-
-def _has_zero_block(weight: Tensor, blocks: Blocks) -> bool:
-    if type(weight.data) is not Tensor or not has_values(weight):
-        return False
-    return blocks._fault(weight.detach(), 0.0) is not None
 
 
 def _for_each(manifold: Any) -> Any:

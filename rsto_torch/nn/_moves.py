@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rsto_torch._geoopt import geoopt
 from rsto_torch._precision import compute_dtype, full_precision
+from rsto_torch._spectra import CORNER, look_of
 from rsto_torch.manifolds import SPD, Blocks, Sphere, Stiefel
 from rsto_torch.manifolds._base import NativeManifold
 from rsto_torch.manifolds._factors import factors
@@ -124,15 +125,9 @@ def _looks_fresh(weight: Tensor) -> bool:
     matrix = weight.reshape(len(weight), -1) if weight.ndim > 1 else weight.reshape(1, -1)
     if _is_a_factor(matrix):
         return False
-    matrix = matrix - matrix.mean()
-    if not matrix.any():
-        return True
-    matrix = matrix / matrix.abs().max()
-    rows, columns = matrix.shape
-    gram = matrix @ matrix.mH if rows < columns else matrix.mH @ matrix
-    largest = torch.linalg.eigvalsh(gram.cpu())[-1].sqrt()
-    # For noise of deviation 1, the largest singular value is about √rows + √columns.
-    return bool(largest <= matrix.std(correction=0).cpu() * (rows**0.5 + columns**0.5 + 1.5))
+    # For noise of deviation 1, the largest singular value is √rows + √columns, give or take 1.5.
+    usual = sum(min(side, CORNER) ** 0.5 for side in matrix.shape)
+    return look_of(matrix / matrix.abs().max()).prominence <= 1 + 1.5 / usual
 
 
 def report(moves: list[Move], pretrained: bool | None) -> None:

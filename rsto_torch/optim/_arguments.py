@@ -170,7 +170,7 @@ def _check_params(optimizer: Core, group: Group) -> None:
         if manifold is None or is_sharded(p) or not has_values(p):
             continue  # the first step looks at shards, a stack at a time
         if fault(p, manifold, SLACK) is None:
-            optimizer._plan.edits.admit(p)
+            optimizer._plan.edits.add(p)
         elif not hasattr(p, "manifold"):  # nothing else has said that it should be there
             on_manifold(p, manifold, project=False, slack=SLACK)
     optimizer._plan.geometries.update(geometries)

@@ -151,7 +151,7 @@ def test_a_tensor_step_is_not_shared_between_groups():
     ("make", "options", "message"),
     [
         (lambda: cnn().parameters(), {}, "takes the model itself"),
-        (cnn, {"lr": "auto"}, "lr='auto' is not valid for a network"),
+        (cnn, {"lr": "auto"}, "lr='auto' is not valid: it must be .* for a network"),
         (cnn, {"adam_lr": -1}, "adam_lr=-1"),
         (cnn, {"weight_decay": -1}, "weight_decay=-1"),
         (cnn, {"finetune": "yes"}, "finetune='yes'"),

@@ -10,7 +10,7 @@ from torch import nn
 from torch.optim.lr_scheduler import LambdaLR
 
 import rsto_torch as rsto
-from rsto_torch.optim._recipe.weights import look_of
+from rsto_torch._spectra import look_of
 from tests.optim.kit import ALL, assert_same, build
 from tests.optim.test_for_model import mixed
 

@@ -30,7 +30,7 @@ class Edits:
         keys = zip(map(id, self._params), self._addresses, strict=True)
         self._versions = [versions.get(key) for key in keys]
 
-    def admit(self, parameter: Tensor) -> None:
+    def add(self, parameter: Tensor) -> None:
         """Watch one more, which is clean."""
         if _is_watchable(parameter):
             self._params.append(parameter)

@@ -126,19 +126,20 @@ class NetworkOptimizer(RiemannianOptimizer):
         automatic = isinstance(param_group, dict) and "lr" not in param_group
         super().add_param_group(param_group)
         if self._run is not None:
-            self._watch(self._run)
-            if automatic:
-                self._run.take_in(Network([param_group], self.defaults.get("model")))
+            self._watch(self._run, automatic)
 
-    def _watch(self, run: Run) -> None:
-        """Take in new groups, and note whose ``lr`` has been set."""
+    def _watch(self, run: Run, automatic: bool = False) -> None:
+        """Take in new groups, and note whose ``lr`` has been set. The last may have none."""
         if added := self.param_groups[len(run.schedule.courses) :]:
             _arguments.check_edits(self)  # one that was appended by hand has no options yet
-            network = Network(added, self.defaults.get("model"))
-            run.roles.update(choices.roles(network, run.finetune, False))
             self._plan.expire()
         # torch's schedulers wrap the step of the object that they are given.
         run.schedule.watch(self.param_groups, "step" in vars(self), bool(self._owner))
+        if added:
+            network = Network(added, self.defaults.get("model"))
+            run.roles.update(choices.roles(network, run.finetune, False))
+            if automatic:
+                run.take_in(network)
 
     def _begin(self) -> None:
         if (run := self._run) is None:
@@ -162,7 +163,7 @@ class NetworkOptimizer(RiemannianOptimizer):
             run.attempts = self._progress["steps"] = max(counts)
             return run.settle_by_groups(request, network, self.param_groups)
         run.settle(request, network, self.param_groups)
-        if run.finetune and request.looks and any(run.sources):
+        if run.finetune and request.reads_weights and any(run.sources):
             self._plan.warn("trained", _TRAINED.format(type(self).__name__))
 
     def _rates(self, plan: Plan, steps: Any, stand_ins: dict[int, Any] | None) -> list[Any] | None:

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from rsto_torch.manifolds._validate import has_values
-from rsto_torch.optim._groups.options import REQUIREMENTS, check
+from rsto_torch.optim._declarations import NON_NEGATIVE, Option
+from rsto_torch.optim._groups.options import check
 from rsto_torch.optim._recipe.choices import LARGEST_RATIO, Choices, choose
 from rsto_torch.optim._recipe.schedule import number
 from rsto_torch.optim._recipe.weights import Network
+
+_STEP = Option(None, lambda v: v is None or NON_NEGATIVE[0](v), f"{NON_NEGATIVE[1]}, for a network")
 
 
 class Request(NamedTuple):
@@ -22,15 +24,8 @@ class Request(NamedTuple):
 
     def check(self) -> None:
         """Raise ``ValueError`` for a value that is not allowed."""
-        check(total_steps=self.total_steps, finetune=self.finetune)
-        check(euclidean_scale=self.ratio or 0)
-        valid, wanted = REQUIREMENTS["lr"]
-        for name, value in (("lr", self.lr), ("adam_lr", self.adam_lr)):
-            unknown = value is None or (isinstance(value, Tensor) and not has_values(value))
-            if not (unknown or valid(value)):
-                raise ValueError(
-                    f"{name}={value!r} is not valid for a network: it must be {wanted}."
-                )
+        check(total_steps=self.total_steps, finetune=self.finetune, euclidean_scale=self.ratio or 0)
+        check({"lr": _STEP, "adam_lr": _STEP}, lr=self.lr, adam_lr=self.adam_lr)
         if self.adam_lr is not None and self.ratio is not None:
             raise ValueError("adam_lr and euclidean_scale both set Adam's step. Give one of them.")
 
@@ -39,7 +34,7 @@ class Request(NamedTuple):
         return Request(*(number(v) if isinstance(v, Tensor) else v for v in self))  # type: ignore[arg-type]
 
     @property
-    def looks(self) -> bool:
+    def reads_weights(self) -> bool:
         """Whether the weights decide on fine-tuning."""
         return self.finetune is None and self.lr is None
 
@@ -51,7 +46,7 @@ class Request(NamedTuple):
     def finetunes(self, network: Network) -> bool:
         """Whether to take short steps. Adapters are new, and need the usual ones."""
         return not network.adapters and (
-            network.look.is_trained if self.looks else bool(self.finetune)
+            network.look.is_trained if self.reads_weights else bool(self.finetune)
         )
 
     def steps(self, network: Network, finetune: bool) -> tuple[Choices, float]:
@@ -63,9 +58,8 @@ class Request(NamedTuple):
             ratio = min(ratio, LARGEST_RATIO)
         ratio = ratio if self.ratio is None else self.ratio
         if self.adam_lr is not None:
-            return usual._replace(lr=lr, adam_lr=self.adam_lr), number(self.adam_lr) / (
-                number(lr) or 1
-            )
+            ratio = number(self.adam_lr) / (number(lr) or 1)
+            return usual._replace(lr=lr, adam_lr=self.adam_lr), ratio
         as_usual = self.lr is None and self.ratio is None
         return (usual if as_usual else usual._replace(lr=lr, adam_lr=lr * ratio)), ratio
 

@@ -60,7 +60,7 @@ class Run:
 
     def settle_by_groups(self, request: Request, network: Network, groups: list[Group]) -> None:
         """Go on from groups that were loaded alone, as by ``ZeroRedundancyOptimizer``."""
-        if request.looks and (name := self.sources[0]):
+        if request.reads_weights and (name := self.sources[0]):
             steps = (request.numbers(network, each)[name] for each in (False, True))
             self.finetune = _peak(groups[0]) < math.prod(steps) ** 0.5
         self.schedule.restart(groups, [Course(_peak(g), "initial_lr" not in g) for g in groups])
@@ -84,7 +84,7 @@ class Run:
 
     def install(self, record: Record, groups: list[Group], steps: int) -> None:
         """The inverse of `record`, for groups that have been loaded."""
-        own = self.schedule.courses if self.request and self.request.looks else []
+        own = self.schedule.courses if self.request and self.request.reads_weights else []
         self.schedule.total_steps = record["total_steps"]
         self.schedule.restart(groups, [Course(**course) for course in record["courses"]])
         self.schedule.suspect(groups, [course.peak for course in own])
@@ -111,7 +111,7 @@ class Run:
             ended = number(group["lr"]) <= 1e-6 * course["peak"]
             extended = ended if record["total_steps"] is None else total != record["total_steps"]
             if extended and steps < total:
-                lr = course["peak"] * (1 - steps / total)
+                lr = course["peak"] * Schedule(total).left(steps)
                 group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
             if "initial_lr" in own[index] and not self.schedule.decays(index):
                 course["decays"] = False

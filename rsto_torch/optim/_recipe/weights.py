@@ -4,38 +4,18 @@ import functools
 import math
 import statistics
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch._shards.dtensor import local, whole
 from rsto_torch._slots import known_tables, tables_of
-from rsto_torch.manifolds._validate import has_values
+from rsto_torch._spectra import Look, look_of
 from rsto_torch.optim._groups.checks import Group, geometry_in
 
-_SAMPLE, _CORNER, _ITERATIONS = 24, 2048, 12  # which bound the cost of looking
+_SAMPLE = 24  # of the matrices, which bounds the cost of looking
 _WIDE = 16  # from which a last dimension is a width, and not a filter's length
 _NARROW = 8  # times its short side, the long one of an adapter's factor is at least
-
-
-class Look(NamedTuple):
-    """What a matrix's entries tell. Both are 0 if they tell nothing.
-
-    Attributes:
-        prominence: Its largest singular value, over that of noise with entries of the same size.
-        size: The standard deviation of its entries.
-    """
-
-    prominence: float = 0.0
-    size: float = 0.0
-
-    @property
-    def is_trained(self) -> bool:
-        """Noise has a prominence of 1, and pretrained models of 1.5 to 3."""
-        return self.prominence > 1.25
 
 
 class Network:
@@ -141,22 +121,3 @@ def _typical(matrices: list[Tensor]) -> Look:
     sample = matrices[:: math.ceil(len(matrices) / _SAMPLE) or 1]
     found = [look for look in map(look_of, sample) if look.prominence]
     return Look(*map(statistics.median, zip(*found, strict=True)))
-
-
-@torch.no_grad()
-def look_of(weight: Tensor) -> Look:
-    """That of a matrix. Every rank must ask."""
-    if not has_values(local(weight)) or weight.layout is not torch.strided:
-        return Look()
-    corner = Tensor.detach(whole(weight)).flatten(1)[:_CORNER, :_CORNER]
-    if not (corner.is_floating_point() or corner.is_complex()):
-        return Look()
-    matrix = corner.to(compute_dtype(corner.dtype), copy=True)
-    matrix /= (norm := matrix.sub_(matrix.mean()).norm())
-    with full_precision([matrix.device.type]):
-        vector = matrix.index_select(0, matrix.norm(dim=1).argmax()[None])
-        for _ in range(_ITERATIONS):
-            vector = (vector / vector.norm()) @ matrix.mH @ matrix
-    rows, columns = matrix.shape
-    largest, length = torch.stack([vector.norm().sqrt(), norm]).nan_to_num().tolist()
-    return Look(largest / (rows**-0.5 + columns**-0.5), length / (rows * columns) ** 0.5)
