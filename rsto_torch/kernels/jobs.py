@@ -65,7 +65,7 @@ class SGD(NamedTuple):
     maximize: bool
 
 
-@dataclass
+@dataclass(slots=True)
 class Job:
     """One step of some parameters of one dtype and device. Each list has a tensor for each.
 

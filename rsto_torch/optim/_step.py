@@ -5,7 +5,7 @@ It alone knows the optimizer, and hands each stage of `_engine` what that needs.
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from itertools import repeat
 from typing import Any
 
 from torch import Tensor
@@ -20,7 +20,7 @@ from rsto_torch.optim._engine import clipping, curvature, records, writes
 from rsto_torch.optim._engine.divide import divide, reconsider
 from rsto_torch.optim._engine.evaluate import Evaluator, checked
 from rsto_torch.optim._engine.gradients import Gradients, collect
-from rsto_torch.optim._engine.moves import Clips, Move
+from rsto_torch.optim._engine.moves import Move
 from rsto_torch.optim._engine.output import Observer, Output
 from rsto_torch.optim._engine.propose import NotFinite, Proposer
 from rsto_torch.optim._engine.reproject import reproject_edited
@@ -100,7 +100,7 @@ class Step:
     def _attempt(self, held: list[Chunk], moves: list[Move], route: Route) -> Any:
         """Propose and check; write, under the verdict; read that; and keep the records."""
         plan, verdict, output = self.plan, self.verdict, self._output
-        proposals, clips, early = [], Clips(), plan.reads_early or bool(output.observers)
+        proposals, clips, early = [], {}, plan.reads_early or bool(output.observers)
         self._transaction.allow_signals()
         try:
             proposals, clips = self._propose(held, moves, route)
@@ -122,7 +122,7 @@ class Step:
         for move in moves:  # the largest first: if memory runs out, nothing has moved yet
             move.write(good)
         output.write(staged, proposals)
-        if (good := verdict.read(plan, good)) is False:
+        if good is not True and (good := verdict.read(plan, good)) is False:
             self._transaction.wrote_nothing()
         else:
             self._record(moves, counted)
@@ -130,13 +130,13 @@ class Step:
 
     def _propose(self, held: list[Chunk], moves: list[Move], route: Route) -> Any:
         """The proposals of the held chunks, and the factors of ``max_grad_norm``."""
-        plan, verdict, proposer, clips = self.plan, self.verdict, self._proposer, Clips()
+        plan, verdict, proposer, clips = self.plan, self.verdict, self._proposer, {}
         for move in moves if verdict.checks else ():
             verdict.errors += [(error, move.chunks[0].stack) for error in move.check()]
         if plan.chunk_bytes:  # a large model makes each estimate twice
             clips = clipping.measure(held, proposer.squares, moves, plan.groups, verdict)
         if not plan.together:
-            return [proposer.propose(chunk, route, clips) for chunk in held], clips
+            return list(map(proposer.propose, held, repeat(route), repeat(clips))), clips
         measured = Measured(self.measured, self.progress.get("period"), self.found.full_loss)
         proposals, clips, self.tuning = propose_together(
             proposer, held, route, moves, clips, measured
@@ -161,20 +161,22 @@ class Step:
 
     def _count(self, proposals: list[Proposal], good: Any) -> list[Write]:
         """The changes to the counts of the parameters, and to the optimizer's own records."""
-        if not (counts := [(c.store.counts, c.counts().tensors) for c in self.found.chunks]):
+        if not (chunks := self.found.chunks):
             return []
-        counted = counts[0][0].advancing(counts, good)
+        counted = chunks[0].store.counts.advancing(chunks, good)
+        changes = {}
         if self.stand_ins is None:
             changes = self.optimizer._advance(proposals, self.found.refresh is not None)
-            counted.append(partial(self.progress.update, changes))
-        return counted + records.of_step(self.progress, self.measured, self.tuning, good)
+        return counted + records.of_step(self.progress, changes, self.measured, self.tuning, good)
 
     def _record(self, moves: list[Move], counted: list[Write]) -> None:
         """Let the new entries into the state, and count the step."""
-        found, plan = self.found, self.plan
-        grown = [chunk.install() for chunk in (*found.chunks, *found.idle)]
-        self._transaction.write(counted)
-        if len(plan.stores) > 1 and (found.idle or found.refresh is not None or any(grown)):
+        found, plan, grown = self.found, self.plan, False
+        for chunk in (*found.chunks, *found.idle):
+            grown |= chunk.install()
+        for write in counted:
+            write()
+        if len(plan.stores) > 1 and (grown or found.idle or found.refresh is not None):
             plan.expire_if_mergeable()
         for move in moves:
             move.record()

@@ -7,6 +7,7 @@ another writes a combination of the three in place. Its reference is the general
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +42,8 @@ def start(job: Job) -> Kernel | None:
 
 
 class _Spheres(Kernel):
+    """The numbers of the slices are NumPy's, whose operations cost a fifth of torch's."""
+
     surveys = False
 
     def __init__(self, job: Job, numbers: Descent) -> None:
@@ -52,71 +55,75 @@ class _Spheres(Kernel):
         lists = job.weights, job.gradients, (job.state or [job.gradients])[0]
         views = ([v for t in each for v in Tensor.detach(t).view(shape).unbind()] for each in lists)
         self._tensors = list(zip(*views, strict=True))
-        sums = torch.empty(len(job.weights), 1, 6, slices, dtype=torch.float64, device="cpu")
-        totals = [
-            compiled.span(*three, out, self._by_columns, threads())
-            for three, out in zip(self._tensors, sums.unbind(), strict=True)
-        ]
-        self._sums = sums.squeeze(1).unbind(1)
-        self._old = [torch.cat([t.reshape(-1, slices) for t in each]) for each in job.state[1:]]
-        self.is_safe = None not in totals and sum(totals) < LARGEST_SQUARES
+        sums, total = np.empty((len(job.weights), 1, 6, slices)), 0.0
+        for three, out in zip(self._tensors, sums, strict=True):
+            found = compiled.span(*three, torch.from_numpy(out), self._by_columns, threads())
+            total += math.inf if found is None else found
+        self._sums = sums[:, 0].swapaxes(0, 1)
+        self._old = [_joined(entry).reshape(-1, slices) for entry in job.state[1:]]
         bounded = [(self._sums[0], job.bounds()), *((v, (0, LARGEST_SQUARES)) for v in self._old)]
-        for values, (least, most) in bounded if self.is_safe else ():
-            low, high = map(float, values.aminmax())
-            self.is_safe = self.is_safe and least <= low and high <= most
+        inside = (least <= each.min() and each.max() <= most for each, (least, most) in bounded)
+        self.is_safe = total < LARGEST_SQUARES and all(inside)
 
     def check(self) -> list[Any]:
         return []
 
-    def _length(self, of_gradient: Any, of_momentum: Any) -> Tensor:
+    def _length(self, of_gradient: Any, of_momentum: Any) -> Any:
         """The squared length of a combination of the two tangent parts."""
         gg, gm, mm = self._sums[3:]
-        return (
-            of_gradient * (gg * of_gradient + gm * (2 * of_momentum)) + mm * of_momentum**2
-        ).abs_()
+        return abs(of_gradient * (gg * of_gradient + gm * (2 * of_momentum)) + mm * of_momentum**2)
 
     def _estimate(self) -> tuple[Any, float]:
         """Its multiples of the two tangent parts."""
         sign, decay, _, memory, weight, ahead, *_, noise = self._numbers
         if self._old:
             xx, normal, _, gg, *_ = self._sums
-            whole = (normal * sign + decay).square_().mul_(xx).add_(gg)
-            return (gg >= whole.mul_(noise**2)).double().mul_(sign), 0.0
+            return sign * (gg >= noise**2 * (gg + (sign * normal + decay) ** 2 * xx)), 0.0
         return (sign * (1 + memory * weight), memory**2) if ahead else (sign * weight, memory)
 
     def squares(self) -> Tensor:
-        return self._length(*self._estimate()).sum().to(self.job.weights[0].dtype)
+        squares = self._length(*self._estimate()).sum()
+        return torch.tensor(squares, dtype=self.job.weights[0].dtype, device="cpu")
 
+    def _move(self, clip: float) -> tuple[tuple[Any, Any], Any, list[Any]]:
+        """Its multiples of the tangent parts, the gradient's in the mean, and Adam's squares."""
+        n, (of_gradient, of_momentum) = self._numbers, self._estimate()
+        if not self._old:
+            return (-n.lr * clip * of_gradient, -n.lr * clip * of_momentum), n.sign * n.weight, []
+        of_gradient = of_gradient * clip  # Adam's moments are those of the clipped gradient
+        new = [n.second * self._old[0] + (1 - n.second) * self._sums[3] * of_gradient**2]
+        new += [np.maximum(largest, new[0]) for largest in self._old[1:]]
+        kept, step = of_gradient * n.weight, -n.lr / (np.sqrt(new[-1]) * n.scale + n.floor)
+        return (step * kept, step * n.memory), kept, new
+
+    @np.errstate(all="ignore")  # a clip that is NaN belongs to a step that is not written
     def prepare(self, batch: range, clip: Tensor | None) -> Write:
-        job, n, (xx, normal_g, normal_m, gg, *_) = self.job, self._numbers, self._sums
+        job, (xx, normal_g, normal_m, *_) = self.job, self._sums
         assert job.matrices is not None
-        factor, new = 1.0 if clip is None else float(clip), []
-        of_gradient, of_momentum = self._estimate()
-        if self._old:  # Adam's moments are those of the clipped gradient
-            of_gradient *= factor
-            new = [self._old[0].double().lerp(gg * of_gradient.square(), 1 - n.second)]
-            new += [largest.double().maximum(new[0]) for largest in self._old[1:]]
-            kept, step = of_gradient * n.weight, -n.lr / new[-1].sqrt().mul_(n.scale).add_(n.floor)
-            move: tuple[Any, Any] = step * kept, step * n.memory
-        else:
-            kept = torch.full_like(xx, n.sign * n.weight)
-            move = -n.lr * factor * of_gradient, -n.lr * factor * of_momentum
-        radius = job.matrices.size
-        shrink = (
-            (radius**2 if isinstance(radius, float) else xx) / (xx + self._length(*move))
-        ).sqrt_()
-        rows = normal_g, normal_m, shrink - 1, shrink * move[0], shrink * move[1], kept
-        tables = torch.stack(rows, 1).to(job.weights[0].dtype).unsqueeze(1).unbind()
-        targets = [tensor for entry in job.state[1:] for tensor in entry]
-        values = torch.cat(new).view(-1).split([t.numel() for t in targets]) if new else ()
-        values = tuple(map(Tensor.view_as, values, targets))
-        numbers = self._by_columns, n.memory, bool(job.state), threads()
+        move, kept, new = self._move(1.0 if clip is None else float(clip))
+        wanted = job.matrices.size**2 if isinstance(job.matrices.size, float) else xx
+        shrink = np.sqrt(wanted / (xx + self._length(*move)))
+        tables = np.empty((len(xx), 1, 6, xx.shape[1]), f"f{job.weights[0].itemsize}")
+        for row, values in enumerate(
+            (normal_g, normal_m, shrink - 1, shrink * move[0], shrink * move[1], kept)
+        ):
+            tables[:, 0, row] = values
+        targets, sources = list[Tensor](), list[Tensor]()
+        for entry, values in zip(job.state[1:], new, strict=True):
+            targets += entry
+            sources += map(torch.from_numpy, values.reshape(len(entry), *entry[0].shape))
+        weights = list(map(torch.from_numpy, tables))
+        numbers = self._by_columns, self._numbers.memory, bool(job.state), threads()
 
         def write(good: Any) -> None:
-            for three, table in zip(self._tensors, tables, strict=True) if good else ():
+            for three, table in zip(self._tensors, weights, strict=True) if good else ():
                 done = compiled.combine(*three, table, *numbers)
                 assert done is not None
             if good and targets:
-                copy_each(targets, values)
+                copy_each(targets, sources)
 
         return write
+
+
+def _joined(tensors: list[Tensor]) -> Any:
+    return np.array([tensor.numpy() for tensor in tensors], np.float64)

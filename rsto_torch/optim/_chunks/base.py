@@ -159,14 +159,15 @@ class Whole(Chunk):
         # The state first, since it may keep a point that is still a view of its parameter.
         for key, value in _changes(state, old, isinstance(store.counts, DeviceCounts)).items():
             if key in old and old[key].shape == value.shape:
-                column = store.columns[key]
+                writes.append(store.writer(store.columns[key], value, good))
             else:
                 column = self.allocate(key, known[key] if known else stack.entry(key, value))
-            starts = key in _POINTS and key not in old
-            writes.append(store.writer(column, value, starts or good))
+                writes.append(store.writer(column, value, key in _POINTS or good))
         if point is not None:
             writes.append(stack.writer(point, stack.params))
-        store.checked, self._dropped = None, old.keys() - state
+        store.checked = None
+        if self.new or len(state) != len(old):
+            self._dropped = old.keys() - state
         return writes
 
     def writer(self, point: Tensor) -> Write:
@@ -192,9 +193,12 @@ class Whole(Chunk):
 
 def _changes(new: State, old: State, traceable: bool) -> State:
     """The entries to write, none of which is another's old value."""
-    changed = {key: value for key, value in new.items() if value is not old.get(key)}
+    changed = {}
+    for key, value in new.items():
+        if value is not old.get(key):
+            changed[key] = value
     if old and len(changed) > 1 and not traceable:  # a compiler's stand-ins have no storage
-        storages = {value.untyped_storage() for value in old.values()}
+        storages = set(map(Tensor.untyped_storage, old.values()))
         for key, value in changed.items():
             if value.untyped_storage() in storages:
                 changed[key] = value.clone()

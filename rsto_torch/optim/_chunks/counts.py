@@ -2,6 +2,7 @@
 
 import weakref
 from array import array
+from collections.abc import Sequence
 from functools import partial
 from itertools import repeat
 from operator import getitem
@@ -61,9 +62,13 @@ class Counts:
         return list(map(getitem, self._cells, repeat(0))).count(self.value) == len(self._cells)
 
     @staticmethod
-    def advancing(each: list[tuple["Counts", list[Tensor]]], good: Any) -> list[Write]:
-        """Prepare to count a step for these stacks, which by then `hold` those tensors."""
-        return [counts._advance for counts, _ in each]
+    def advancing(chunks: Sequence[Any], good: Any) -> list[Write]:
+        """Prepare to count a step for these chunks, once they have installed their entries."""
+        writes = []
+        for chunk in chunks:
+            chunk.counts()
+            writes.append(chunk.store.counts._advance)
+        return writes
 
     def _advance(self) -> None:
         value = self.value = self.value + 1
@@ -103,10 +108,10 @@ class DeviceCounts(Counts):
         return True
 
     @staticmethod
-    def advancing(each: list[tuple[Counts, list[Tensor]]], good: Any) -> list[Write]:
+    def advancing(chunks: Sequence[Any], good: Any) -> list[Write]:
         """In one launch on each device."""
         found: dict[torch.device, list[Tensor]] = {}
-        for _, tensors in each:
+        for tensors in (chunk.counts().tensors for chunk in chunks):
             found.setdefault(tensors[0].device, []).extend(tensors)
         steps = [torch.ones_like(t[0]) if good is True else good.to(t[0]) for t in found.values()]
         add = partial(torch._foreach_add_, alpha=1)

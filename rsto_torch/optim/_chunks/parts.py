@@ -94,6 +94,8 @@ def direct(
     rule: Rule, estimate: Tensor, sample: Sample, state: State, options: Options
 ) -> tuple[Direction, State]:
     """`Rule.update`, on any weight."""
+    if not isinstance(sample.space, BlockSpace):  # `by_part` would add a microsecond
+        return rule.update(estimate, sample, state, options)
 
     def update(_: Space, state: State, estimate: Tensor, sample: Sample) -> Any:
         return rule.update(estimate, sample, state, options)

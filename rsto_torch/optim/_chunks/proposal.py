@@ -30,6 +30,7 @@ class Proposal:
     space: Space  # the tangent spaces at the points where the step began
     origin: Space  # where the move starts: there too, but for ties and decoupled decay
     sample: Sample
+    is_captured: bool = False  # then the host knows no value, and there is no second try
     state: State = field(init=False)
     estimate: Tensor = field(init=False)
     unclipped: Tensor | None = None  # the estimate, if clipping has replaced it
@@ -41,11 +42,6 @@ class Proposal:
     iterations: Tensor | None = None  # of a penalty's subproblem
     point: Tensor = field(init=False)
     error: Any = None  # the retraction's
-
-    @property
-    def is_captured(self) -> bool:
-        """Whether the host knows no value of this step, which therefore has no second try."""
-        return self.group["capturable"]
 
     def release(self) -> None:
         """Free what only a monitor, or a sum over all chunks, would still read."""

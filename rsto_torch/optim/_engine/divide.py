@@ -1,6 +1,7 @@
 """Choose for each chunk whether its proposal is held until the verdict, or its move is bounded."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable
+from itertools import filterfalse
 from typing import Any
 
 from torch import Tensor
@@ -26,12 +27,9 @@ from rsto_torch.optim._engine.verdict import bad_input, largest
 Division = tuple[list[Chunk], list[Move]]
 
 
-def divide(chunks: Sequence[Chunk], proposer: Proposer, output: Output, traced: bool) -> Division:
+def divide(chunks: list[Chunk], proposer: Proposer, output: Output, traced: bool) -> Division:
     """The held chunks, each in the form in which it is stepped, and the moves, largest first."""
-    plan, moves = proposer.plan, _by_kernels(chunks, proposer, output, traced)
-    if moves:
-        taken = {chunk for move in moves for chunk in move.chunks}
-        chunks = [chunk for chunk in chunks if chunk not in taken]
+    plan, (chunks, moves) = proposer.plan, _by_kernels(chunks, proposer, output, traced)
     if plan.chunk_bytes:
         bounded = [chunk for chunk in chunks if type(chunk) is Whole and is_bounded(chunk, plan)]
         others = [PiecewiseMove(chunk, proposer, output) for chunk in bounded]
@@ -40,35 +38,36 @@ def divide(chunks: Sequence[Chunk], proposer: Proposer, output: Output, traced: 
             left = set(chunks).difference(bounded)
             chunks, moves = [chunk for chunk in chunks if chunk in left], [*others, *moves]
         moves.sort(key=lambda move: -move.largest)
-    return list(map(to_step, chunks)), moves
+    return list(map(to_step, chunks)) if plan.ranks.stacks else chunks, moves
 
 
-def _by_kernels(
-    chunks: Sequence[Chunk], proposer: Proposer, output: Output, traced: bool
-) -> list[Move]:
-    plan, alike, moves = proposer.plan, dict[Any, list[Whole]](), list[Move]()
+def _by_kernels(chunks: list[Chunk], proposer: Proposer, output: Output, traced: bool) -> Division:
+    """The chunks that are left, and the moves of the others."""
+    plan = proposer.plan
+    alike: dict[Hashable, list[Whole]] = {}
     for chunk in chunks:
-        stack, store = chunk.stack, chunk.store
-        if stack.parts and type(chunk) is Whole:
-            history = plan.capturable or store.counts.value, *store.columns
-            shape = stack.geometry.role if stack.flat else (stack.geometry, stack.form.shape)
-            kind = (
-                stack.group,
-                stack.form.storage_dtype,
-                stack.form.as_real,
-                stack.device,
-                shape,
-                history,
-            )
+        if (stack := chunk.stack).parts and type(chunk) is Whole:
             alone = stack.compiled or stack.redistributed
-            alike.setdefault(chunk if alone else kind, []).append(chunk)
+            alike.setdefault(chunk if alone else _kind(chunk, plan), []).append(chunk)
+    if not alike:
+        return chunks, []
+    taken: set[Chunk] = set()
+    moves: list[Move] = []
     for same in alike.values():
         if terms := terms_of(same[0].store, proposer.settings, plan.room):
-            move = (KernelMove if same[0].stack.in_place else ExchangedMove)(
-                terms, proposer, output
-            )
-            moves += [move] * move.take(same, traced)
-    return moves
+            kind = KernelMove if same[0].stack.in_place else ExchangedMove
+            if (move := kind(terms, proposer, output, traced)).take(same):
+                moves.append(move)
+                taken.update(move.chunks)
+    return list(filterfalse(taken.__contains__, chunks)), moves
+
+
+def _kind(chunk: Chunk, plan: Plan) -> Any:
+    """Equal for two chunks that one launch can step."""
+    stack, store, form = chunk.stack, chunk.store, chunk.form
+    shape = stack.geometry.role if stack.flat else (stack.geometry, form.shape)
+    history = plan.capturable or store.counts.value, *store.columns
+    return stack.group, form.storage_dtype, form.as_real, stack.device, shape, history
 
 
 def reconsider(

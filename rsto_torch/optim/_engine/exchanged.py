@@ -20,9 +20,9 @@ _copy = partial(torch.clone, memory_format=torch.contiguous_format)
 class ExchangedMove(KernelMove):
     """That of one chunk. Every rank makes the same calls, also one that is given no matrix."""
 
-    def take(self, chunks: list[Whole], traced: bool) -> bool:
+    def take(self, chunks: list[Whole]) -> bool:
         """The first step, which makes the state, is left to the general one."""
-        self.chunks, self._traced, terms = chunks, traced, self._terms
+        self.chunks, terms = chunks, self._terms
         (shards,), names = chunks, {key for keys in terms.keys for key in keys}
         columns = {key: column.tensors for key, column in shards.store.columns.items()}
         if not (names <= columns.keys() and fits(terms, shards.stack.parts, columns)):
@@ -41,7 +41,7 @@ class ExchangedMove(KernelMove):
         tensors = {key: list(value.view(count, -1)) for key, value in self._sizes.items()}
         tensors.update(weights=list(self._point), residual=list(residual))
         tensors.update(gradients=list(whole.unpack(gradient).contiguous()))
-        return self._choose(tensors, counts=counts)
+        return self._choose(tensors, counts)
 
     def squares(self) -> list[Tensor]:
         own = sum(super().squares(), self._point.new_zeros(()))
@@ -49,15 +49,18 @@ class ExchangedMove(KernelMove):
 
     def reserve(self, clips: Clips) -> None:
         super().reserve(clips)
-        for write in self._prepared or ():
+        for write in self._writes:
             write(True)
         whole, count = self._whole, len(self._whole.held)
         self._point = whole.form.pack(self._point, count)
         state = {**self._old, **self._sizes, "residual": whole.form.pack(self._residual, count)}
-        self._writes = writes.of_points(whole, self._point, state, self._old, True)
+        self._writes, self._staged = (
+            (),
+            writes.of_points(whole, self._point, state, self._old, True),
+        )
 
     def write(self, good: Any) -> None:
-        self._output.write(self._writes)
+        self._output.write(self._staged)
 
     def record(self) -> None:
         if self._output.observers and self._kernels:

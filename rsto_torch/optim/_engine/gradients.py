@@ -27,7 +27,7 @@ class Gradients:
     full_loss: Any = None
     refresh: Any = None
     required = False
-    chunks: Sequence[Any] = ()
+    chunks: Any = ()
     idle: Sequence[Chunk] = ()
 
 

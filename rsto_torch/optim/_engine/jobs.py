@@ -1,7 +1,8 @@
 """Say in a kernel's terms what an estimator, a rule and a group's options do, if a kernel can."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -26,6 +27,8 @@ from rsto_torch.optim.rules.orthogonal import Muon, ScaledPolar
 
 #: The weights, the gradients and each entry of the state of some parameters, by name.
 Operands = dict[str, list[Tensor]]
+#: `Job.trusts_weights` and `Job.trusts_state`.
+Trust = tuple[bool, bool]
 _Found = tuple[Any, list[tuple[str, ...]]] | None  # a kernel's method, and `Terms.keys`
 _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
 
@@ -46,13 +49,12 @@ def parts_of(stack: Stack) -> tuple[Matrices, ...]:
         return ()
     clips = stack.schema.group["max_grad_norm"] is not None
     halves = stack.form.dtype is not stack.form.storage_dtype
-    stack.compiled = (
-        bool(stack.backend) and not halves and compiled_supports(geometry, parts[0], clips)
-    )
-    return parts if stack.compiled else ()
+    suits = stack.backend and not halves and compiled_supports(geometry, parts[0], clips)
+    return parts if suits else ()
 
 
-class Terms(NamedTuple):
+@dataclass(slots=True)
+class Terms:
     """What all the jobs of some like parameters share in one step.
 
     Attributes:
@@ -69,23 +71,18 @@ class Terms(NamedTuple):
     captured: bool
 
     def job(
-        self, matrices: Matrices | None, tensors: Operands, keys: tuple[str, ...], **known: Any
+        self,
+        part: Matrices | None,
+        tensors: Operands,
+        keys: tuple[str, ...],
+        counts: Any,
+        trust: Trust,
     ) -> Job:
-        """That of one part, whose state has these keys. Its ``counts`` are among the ``known``."""
-        return Job(
-            self.method,
-            matrices,
-            tensors["weights"],
-            tensors["gradients"],
-            [tensors[key] for key in keys],
-            self.lr,
-            masters=tensors.get("master", []),
-            room=self.room,
-            noise=self.noise,
-            lengths=LENGTHS[self.captured],
-            clips=self.group["max_grad_norm"] is not None,
-            **known,
-        )
+        """That of one part, whose state has these keys."""
+        state, clips = list(map(tensors.__getitem__, keys)), self.group["max_grad_norm"] is not None
+        given = tensors["weights"], tensors["gradients"], state, self.lr, counts
+        limits = self.room, self.noise, LENGTHS[self.captured]
+        return Job(self.method, part, *given, tensors.get("master", []), *limits, clips, *trust)
 
 
 def terms_of(store: Store, settings: Settings, room: int) -> Terms | None:

@@ -8,7 +8,7 @@ from rsto_torch.optim._chunks.base import Whole
 from rsto_torch.optim._engine.jobs import Operands, Terms, fits
 
 
-def operands_of(chunk: Whole, terms: Terms, earlier: list[Tensor] | None) -> Operands | None:
+def operands_of(chunk: Whole, terms: Terms, earlier: Operands | None) -> Operands | None:
     """The state that they lack is allocated. The gradients must be like any ``earlier`` ones."""
     stack, store, gradients = chunk.stack, chunk.store, chunk.grads
     weights = stack.local(stack.params)
@@ -18,7 +18,7 @@ def operands_of(chunk: Whole, terms: Terms, earlier: list[Tensor] | None) -> Ope
         if stack.sharded and set(map(spread_of, gradients)) != {spread_of(stack.params[0])}:
             return None
         gradients = stack.local(gradients)
-        dtype = (earlier or gradients)[0].dtype
+        dtype = (earlier["gradients"] if earlier else gradients)[0].dtype
         known = dtype in (stack.form.dtype, stack.form.storage_dtype)
         if not (known and _lie_like(gradients, weights, dtype)):
             return None

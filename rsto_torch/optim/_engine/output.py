@@ -1,7 +1,8 @@
 """Where a step's results go: into the tensors, and to the monitors."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.stack import Write
@@ -22,7 +23,8 @@ class Observer(Protocol):
         """The step has been taken or skipped."""
 
 
-class Output(NamedTuple):
+@dataclass(slots=True)
+class Output:
     """``observers`` are the monitors that want to see this step."""
 
     transaction: Transaction

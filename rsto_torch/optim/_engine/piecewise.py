@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -87,7 +88,7 @@ class PiecewiseMove(Move):
             self.chunks[0].allocate_declared()
 
     def write(self, good: Any) -> None:
-        proposer = self._proposer._replace(verdict=Verdict("ignore"))  # it has been reached
+        proposer = replace(self._proposer, verdict=Verdict("ignore"))  # it has been reached
         for piece in self._pieces:
             self._write(proposer, piece, good)
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,7 +28,8 @@ class NotFinite(Exception):
     """An equation has raised an exception on gradients that are not finite, as ``eigh`` does."""
 
 
-class Proposer(NamedTuple):
+@dataclass(slots=True)
+class Proposer:
     """Reads chunks, and takes them through the `stages`. Monitors see them if ``observed``."""
 
     plan: Plan
@@ -106,7 +108,7 @@ class Proposer(NamedTuple):
         space = origin = chunk.geometry.at(point)
         if starts and id(stack.params[0]) in starts:
             origin = space.at(starts[id(stack.params[0])])
-        if isinstance(count, Tensor) and stack.may_raise:  # and the host could not tell why
+        if (captured := plan.capturable) and stack.may_raise:  # the host could not tell why
             gradients = [
                 g if g is None else self.verdict.watch(g).nan_to_num(0, 0, 0) for g in gradients
             ]
@@ -134,9 +136,9 @@ class Proposer(NamedTuple):
             coarsest = (
                 torch.bfloat16 if space.mixed is Mixed.PROJECTIONS else stack.form.storage_dtype
             )
-            sample.drop_normal(noise_of(coarsest, isinstance(count, int) and not count))
+            sample.drop_normal(noise_of(coarsest, not (captured or count)))
         return Proposal(
-            chunk, stack, group, method, state, size, space, origin, sample, growth=growth
+            chunk, stack, group, method, state, size, space, origin, sample, captured, growth=growth
         )
 
 

@@ -14,13 +14,18 @@ from rsto_torch.optim.estimators.base import State
 
 
 def of_step(
-    progress: dict[str, Any], old: dict[int, State], new: dict[int, State], good: Any
+    progress: dict[str, Any],
+    changes: dict[str, Any],
+    old: dict[int, State],
+    new: dict[int, State],
+    good: Any,
 ) -> list[Write]:
     """Count the step, and keep what ``lr="auto"`` has measured of each group."""
     if not isinstance(steps := progress["steps"], Tensor):
-        return [partial(progress.update, steps=steps + 1), partial(old.update, new)]
+        counted = partial(progress.update, changes, steps=steps + 1)
+        return [counted] if new is old else [counted, partial(old.update, new)]
     good = good is True or good.to(steps.device)
-    writes: list[Write] = [partial(steps.add_, good)]
+    writes: list[Write] = [partial(progress.update, changes), partial(steps.add_, good)]
     if good is not True:
         writes.append(partial(progress["skipped_steps"].add_, ~good))
     for index, state in () if new is old else new.items():

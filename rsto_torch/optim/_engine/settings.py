@@ -1,14 +1,16 @@
 """The step size of each stack, in one step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from rsto_torch.manifolds._space import Geometry
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._groups.checks import Group
 
 
-class Settings(NamedTuple):
+@dataclass(slots=True)
+class Settings:
     """``rates`` take the place of each group's ``lr``, unless they are None."""
 
     groups: list[Group]

@@ -139,6 +139,7 @@ def _equip(stack: Stack, method: Method, group: Group, limits: Limits) -> None:
         stack.in_place = able and not beyond and getattr(stack, "entrywise", True)
         stack.parts = (None,) * stack.in_place
     elif not form.dtype.is_complex and (parts := parts_of(stack)):
+        stack.compiled = not (stack.triton or method.rule.approximate)  # SGD or Adam on a CPU
         if stack.compiled:  # it holds orthonormal matrices, which a large model has no room for
             spared = limits.chunk_bytes and method.rule.bounded and parts[0].orthonormal
             stack.in_place = not spared and all(map(Tensor.is_contiguous, stack.params))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -69,11 +70,13 @@ class Verdict:
         """Whether the step is good on every rank: a tensor, unless it is wanted ``early``."""
         if not self.checks:
             return True
-        worst = largest([error for error, _ in self.errors])
+        worst = largest(list(map(itemgetter(0), self.errors))) if self.errors else 0.0
         if plan.ranks.groups:
             worst = plan.ranks.verdict(worst)
         if plan.capturable and self.on_nonfinite == "skip":  # then it is never read
             return torch.as_tensor(worst) < 1
+        if type(worst) is float and self.alarm is None:
+            return worst < 1
         self._unread = worst
         return worst < 1 if isinstance(worst, Tensor) and not early else self.read(plan, None)
 
