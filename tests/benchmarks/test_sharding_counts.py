@@ -20,4 +20,4 @@ def test_the_manual_has_the_counts_of_the_large_model():
         text=True,
         check=True,
     ).stdout.strip()
-    assert printed.count("\n") == 6 and printed in (ROOT / "docs" / "sharding.md").read_text()
+    assert printed.count("`") == 8 and printed in (ROOT / "docs" / "sharding.md").read_text()
