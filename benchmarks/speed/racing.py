@@ -2,6 +2,7 @@
 
 import argparse
 import statistics
+import tracemalloc
 from typing import Any
 
 import torch
@@ -34,9 +35,13 @@ def race(
 
 
 def peak_bytes(stepper: Stepper) -> int:
-    """The most that one step allocates at a time."""
+    """The most that one step allocates at a time: torch's peak, plus that of Python and our C++."""
+    tracemalloc.start()
+    stepper.step()
+    others = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
     with profile(profile_memory=True) as profiler:
         stepper.step()
     events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
     sizes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
-    return int(torch.tensor([0, *sizes]).cumsum(0).max())
+    return others + int(torch.tensor([0, *sizes]).cumsum(0).max())

@@ -15,8 +15,9 @@ constexpr const char *kCapsule = "rsto_torch.results";
 
 struct Results {
   std::array<std::vector<char *>, kTables> tables;
-  Index size = 0, item = 0;       // the entries of a matrix, and the bytes of an entry
-  std::unique_ptr<char[]> values; // NOLINT(modernize-avoid-c-arrays): a vector would be zeroed
+  Index size = 0, item = 0; // the entries of a matrix, and the bytes of an entry
+  // From Python's allocator, so that tracemalloc sees them.
+  std::unique_ptr<char, void (*)(void *)> values{nullptr, PyMem_RawFree};
 
   [[nodiscard]] Index count() const { return static_cast<Index>(tables[kPoints].size()); }
   // The new points, the new means, or the new squares beside their maxima.
@@ -89,7 +90,11 @@ PyObject *descend(PyObject * /*module*/, PyObject *const *arguments, Py_ssize_t 
   }
   const Index matrices = results->count();
   const Index size = results->size;
-  results->values.reset(new char[matrices * (2 * size + 2) * results->item]);
+  results->values.reset(
+      static_cast<char *>(PyMem_RawMalloc(matrices * (2 * size + 2) * results->item)));
+  if (!results->values) {
+    return PyErr_NoMemory();
+  }
   const Descent descent{n,
                         results->table(kPoints),
                         results->table(kGradients),
