@@ -80,7 +80,7 @@ def noting(note: Callable[[Launch], None]) -> Iterator[None]:
 
     with (
         mock.patch.object(kernels, "runs_triton", lambda device: device.type == "meta"),
-        mock.patch.object(kernels, "fault_of", lambda *_: None),
+        mock.patch.object(kernels, "attempted", lambda *_: None),
         mock.patch.dict(kernels._FAULTS),
         mock.patch.object(KernelInterface, "__getitem__", launcher),
     ):

@@ -9,7 +9,7 @@ import importlib
 import importlib.util
 import os
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
@@ -19,11 +19,11 @@ from rsto_torch.kernels.cpu import narrow, spheres
 from rsto_torch.kernels.cpu.backend import BACKENDS as BACKENDS
 from rsto_torch.kernels.cpu.backend import Backend as Backend
 from rsto_torch.kernels.cpu.spaces import has_kernels
-from rsto_torch.kernels.jobs import Job, Kernel, Muon, is_capturing
+from rsto_torch.kernels.jobs import NARROW, Job, Kernel, Muon, Recurrence, is_capturing
 from rsto_torch.kernels.matrices import Matrices, matrices_of
 from rsto_torch.kernels.reference import reference_of
 from rsto_torch.kernels.reference.fused import Fused
-from rsto_torch.kernels.trial import fault_of
+from rsto_torch.kernels.trial import attempted, fault_of
 from rsto_torch.manifolds._space import Geometry, Space
 
 #: Why each variant of a Triton kernel that has been tried cannot be used, or None if it can.
@@ -73,6 +73,8 @@ def choose(job: Job, triton: bool, strict: bool = False) -> Kernel | None:
     """
     if triton and (twin := _twin(job, strict)) is not None:
         return twin
+    if isinstance(job.method, Recurrence):
+        return None
     if isinstance(job.method, Muon):
         return reference_of(job)
     if job.matrices is not None:
@@ -80,19 +82,44 @@ def choose(job: Job, triton: bool, strict: bool = False) -> Kernel | None:
     return Fused(job) if Fused.takes(job) else None
 
 
-def _twin(job: Job, strict: bool) -> Kernel | None:
+def for_subproblem(
+    x: torch.Tensor, grouped: bool, captured: bool, fault: Callable[[Any], str | None], strict: bool
+) -> Any:
+    """Triton's kernel for `L1`'s subproblem, or ``grouped`` for `L21`'s, if it suits the stack.
+
+    Its reference is in `prox`, and so is the ``fault`` that compares them.
+    """
+    count, (side, length) = len(x), sorted(x.shape[1:])
+    # One program takes a whole matrix, so a few long ones would leave the chip idle.
+    pays = captured or length <= 4096 or count * side >= 1024
+    if not (side <= NARROW and pays and x.dtype is torch.float32 and length < 2**25):
+        return None
+    twin = (twins := _twins(strict)) and twins.Subproblem(x.shape[1:], grouped, x.device)
+    return twin and _checked(twin, x.device, fault, strict)
+
+
+def _twins(strict: bool) -> Any:
     try:
-        twins: Any = importlib.import_module("rsto_torch.kernels.triton")
+        return importlib.import_module("rsto_torch.kernels.triton")
     except Exception as error:  # such as a Triton that is too old
         return _failed("The Triton kernels", "import", f"cannot be imported: {error!r}", strict)
-    if (twin := twins.twin_of(job)) is None:
-        return None
+
+
+def _twin(job: Job, strict: bool) -> Any:
+    twin = (twins := _twins(strict)) and twins.twin_of(job)
+    return twin and _checked(
+        twin, job.device, lambda twin: fault_of(type(twin), job, twin.aligned), strict
+    )
+
+
+def _checked(twin: Any, device: torch.device, find: Callable[[Any], Any], strict: bool) -> Any:
+    """The kernel, if no fault is found where it first runs."""
     if (variant := twin.variant) in _FAULTS:
         fault = _FAULTS[variant]
-    elif is_capturing(job.device):
+    elif is_capturing(device):
         return None  # the comparison would read from the device
     else:
-        fault = fault_of(type(twin), job, twin.aligned)
+        fault = attempted(find, twin)
     if fault is not None:
         return _failed(f"The Triton kernel {twin.name}", variant, fault, strict)
     _FAULTS[variant] = None

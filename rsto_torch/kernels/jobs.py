@@ -14,6 +14,8 @@ from rsto_torch.kernels.matrices import Matrices
 LARGEST_SQUARES, LARGEST_OPTION = 1e28, 1e3
 #: A weight with fewer entries is checked in every step, also if it is trusted.
 WORTH_TRUSTING = 2**16
+#: The most columns that one Triton program takes. With more, its registers would spill.
+NARROW = 32
 
 #: Writes a step, given the verdict: True, or a tensor on the device. It allocates nothing.
 Write = Callable[[Any], None]
@@ -65,6 +67,46 @@ class SGD(NamedTuple):
     maximize: bool
 
 
+class Recurrence(NamedTuple):
+    """Each estimator of ours, and then a rule, on narrow orthonormal matrices.
+
+    P projects on the tangent space at x, and t is P(±g + ``decay`` x). If the method is ``paired``,
+    k is the same of the gradient h at the reference point r, and otherwise zero. In step number n,
+
+        m = memory - rho / n**rho_power
+        e = (1 - dampening - m (1 - correction)) t + m P(s - correction k)
+
+    The state is s, and then any r. Unless it is ``fixed``, they become e - ``spent`` t, and x.
+    The estimate is e, or else t + ``ahead`` e. The step is divided by n**``lr_power``.
+
+    Attributes:
+        rule: "plain" moves against the estimate, and "polar" against its polar factor, which fades
+            by ``gain`` and ``eps``. Under "adam" the estimate is t, and e its mean. The state then
+            goes on with the mean of |t|², whose decay is ``second``, and AMSGrad's maximum.
+        measures: Whether `Kernel.measured` will be asked for.
+        given: Whether the job will be given its `Job.moves`.
+    """
+
+    rule: str
+    maximize: bool
+    paired: bool
+    fixed: bool
+    measures: bool
+    given: bool
+    decay: float = 0.0
+    memory: float = 0.0
+    rho: float = 0.0
+    rho_power: float = 0.0
+    dampening: float = 0.0
+    correction: float = 1.0
+    spent: float = 0.0
+    ahead: float = 0.0
+    lr_power: float = 0.0
+    gain: float = 1.0
+    eps: float = 0.0
+    second: float = 0.0
+
+
 @dataclass(slots=True)
 class Job:
     """One step of some parameters of one dtype and device. Each list has a tensor for each.
@@ -84,9 +126,12 @@ class Job:
         clips: Whether `Kernel.prepare` will get a factor.
         trusts_weights: Whether only such steps have written to them since they were last checked.
         trusts_state: The same of the state.
+        earlier: The gradients at the reference points, as one stack of float32 matrices.
+        moves: Such a stack, which ``lr`` multiplies in the place of the rule's, and their lengths.
+        alike: In a trial, the `count` of the job that it stands for.
     """
 
-    method: Muon | Adam | SGD
+    method: Muon | Adam | SGD | Recurrence
     matrices: Matrices | None
     weights: list[Tensor]
     gradients: list[Tensor]
@@ -100,6 +145,9 @@ class Job:
     clips: bool = False
     trusts_weights: bool = False
     trusts_state: bool = False
+    earlier: Tensor | None = None
+    moves: tuple[Tensor, Tensor] | None = None
+    alike: int = 0
 
     @property
     def device(self) -> torch.device:
@@ -146,6 +194,17 @@ class Kernel:
 
     def squares(self) -> Tensor:
         """The estimate's squared norm, by which it is clipped."""
+        raise NotImplementedError
+
+    def measured(self) -> Tensor:
+        """Of a `Recurrence`: the estimate's square, |g|², |y|², <y, s> and |s|².
+
+        Here y is t - P(k), and s is P(x - r).
+        """
+        raise NotImplementedError
+
+    def estimates(self) -> tuple[Tensor, Tensor]:
+        """Of a `Recurrence` that is not Adam's: the points and the estimates, as new stacks."""
         raise NotImplementedError
 
     def batches(self) -> Sequence[range]:

@@ -1,16 +1,20 @@
 """Compare a kernel with its reference, on one made-up matrix like those of a job."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from rsto_torch.kernels.jobs import Job, Kernel, Muon
+from rsto_torch.kernels.jobs import Adam, Job, Kernel, Muon
 from rsto_torch.kernels.matrices import Matrices
 from rsto_torch.kernels.reference import reference_of
 from rsto_torch.kernels.reference.stacks import Stacks
-from rsto_torch.manifolds._linalg import anywhere, gram_distance
+from rsto_torch.manifolds._linalg import gram_distance
+from rsto_torch.manifolds._orthonormalize import orthonormalize
+from rsto_torch.manifolds._space import Route
 from rsto_torch.manifolds.stiefel import gram_fault
 
 _LR, _COUNT = 0.05, 3
@@ -20,33 +24,47 @@ _PLAIN_ENTRIES = 5008  # several programs' worth, and a part of one
 _TOLERANCES = {True: 0.03, False: 2e-3}
 
 
-def _step(kernel: Kernel, clip: Tensor | None) -> float:
-    """Take a kernel's step whatever its check says, and return the sum of its errors."""
-    errors = kernel.check()
+def attempted(find: Callable[[Any], str | None], twin: Any) -> str | None:
+    """What a comparison finds wrong with a kernel, which may also be that it cannot run."""
+    try:
+        return find(twin)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as cause:
+        return f"cannot be compiled or launched: {cause!r}"
+
+
+def disagreement(new: Tensor, right: Tensor, old: Tensor, tolerance: float) -> str | None:
+    """Unless a result is within this share of the change that the reference makes, in words."""
+    gap, change = float((new - right).norm()), float((right - old).norm())
+    if gap <= tolerance * change + 1e-6 * float(old.norm()):
+        return None
+    return f"disagrees with its reference: they differ by {gap:.3g}, in a step of {change:.3g}"
+
+
+def _step(kernel: Kernel, clip: Tensor | None) -> tuple[float, list[Tensor]]:
+    """Take a kernel's step whatever its check says. Returns the sum of its errors, and all that it
+    has measured."""
+    errors, method = kernel.check(), kernel.job.method
+    measured = [*kernel.measured()] if getattr(method, "measures", False) else []
+    measured += kernel.estimates() if getattr(method, "given", False) else []
     for batch in kernel.batches():
         kernel.prepare(batch, clip)(True)
-    return sum(float(torch.as_tensor(error).max()) for error in errors)
+    return sum(float(torch.as_tensor(error).max()) for error in errors), measured
 
 
 def fault_of(kind: type[Kernel], job: Job, aligned: bool) -> str | None:
     """What is wrong with this kind of kernel on such a job, in words; or None."""
     clip = torch.full((), 0.5, dtype=torch.float32, device=job.device) if job.clips else None
-    found = like(job, aligned)
-    try:
-        error = _step(kind(found), clip)
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as cause:
-        return f"cannot be compiled or launched: {cause!r}"
-    _step(reference_of(expected := like(job, aligned), twin=True), clip)
+    error, measured = _step(kind(found := like(job, aligned)), clip)
+    wanted = _step(reference_of(expected := like(job, aligned), twin=True), clip)[1]
     if not error < 1:
         return "refuses valid weights"
-    for new, right, old in zip(*map(_results, (found, expected, like(job, aligned))), strict=True):
-        gap, change = float((new - right).norm()), float((right - old).norm())
-        if not gap <= _TOLERANCES[isinstance(job.method, Muon)] * change + 1e-6 * float(old.norm()):
-            return (
-                f"disagrees with its reference: they differ by {gap:.3g}, in a step of {change:.3g}"
-            )
+    results = [*zip(*map(_results, (found, expected, like(job, aligned))), strict=True)]
+    results += [(new, right, 0 * right) for new, right in zip(measured, wanted, strict=True)]
+    for new, right, old in results:
+        if cause := disagreement(new, right, old, _TOLERANCES[isinstance(job.method, Muon)]):
+            return cause
     if found.masters and not torch.equal(found.masters[0].to(found.weights[0]), found.weights[0]):
         return "does not round the weights as torch does"
     return _drift(found)
@@ -68,7 +86,7 @@ def _drift(job: Job) -> str | None:
 def _one(job: Job, matrices: Matrices) -> Matrices:
     """The first matrix alone, and under Adam only some of its rows."""
     (rows, columns), offset = matrices.sides, matrices.offsets[0] % matrices.pitch
-    if not isinstance(job.method, Muon):
+    if isinstance(job.method, Adam):
         rows = min(rows, _MOST_ROWS + rows % 16)
     return matrices._replace(sides=(rows, columns), offsets=(offset,))
 
@@ -92,25 +110,41 @@ def like(job: Job, aligned: bool = True) -> Job:
         full = entry.numel() == job.weights[0].numel()
         value = drawn(shape if full or not matrices else matrices.slices).mul_(0.5)
         state.append([value.square_().add_(0.1) if index else value])
+    gradient, earlier, moves = drawn(shape, job.gradients[0].dtype), None, None
+    if job.earlier is not None and matrices:
+        earlier = (gradient + 0.3 * drawn(shape))[None].contiguous()
+        _constrain(state[1][0].copy_(point - _LR * gradient / max(shape) ** 0.5), matrices)
+    if getattr(job.method, "given", False):
+        move = _tangent(point, drawn(shape))[None].contiguous()
+        moves = move, move.norm().view(1)
     count = torch.full((), _COUNT, dtype=torch.float32, device=device)
     return replace(
         job,
         matrices=matrices,
         weights=[weight.copy_(point)],
-        gradients=[drawn(shape, job.gradients[0].dtype)],
+        gradients=[gradient],
         masters=[point] * bool(job.masters),
         state=state,
         lr=torch.full_like(count, _LR) if isinstance(job.lr, Tensor) else _LR,
         counts=[count] if job.captured else _COUNT,
         trusts_weights=False,
         trusts_state=False,
+        earlier=earlier,
+        moves=moves,
+        alike=job.count,
     )
+
+
+def _tangent(x: Tensor, vector: Tensor) -> Tensor:
+    if x.shape[0] < x.shape[1]:
+        return _tangent(x.mT, vector.mT).mT
+    return vector - x @ (x.mT @ vector + vector.mT @ x) / 2
 
 
 def _constrain(x: Tensor, matrices: Matrices) -> None:
     if matrices.orthonormal:
         tall = x if x.shape[0] >= x.shape[1] else x.mT
-        tall.copy_(anywhere(torch.linalg.qr, tall)[0])
+        tall.copy_(orthonormalize(tall[None], Route.SAFE).point[0])
     else:
         x.div_(torch.linalg.vector_norm(x[None], dim=matrices.axes, keepdim=True)[0])
     x.mul_(matrices.size if isinstance(matrices.size, float) else 1.5)

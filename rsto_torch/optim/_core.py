@@ -107,6 +107,11 @@ class Core(torch.optim.Optimizer):
         """Those entries of ``_progress`` that steps change, as they are before the first."""
         return {"steps": 0, "skipped_steps": 0}
 
+    @property
+    def _reads_proposals(self) -> bool:
+        """Whether `_advance` does."""
+        return False
+
     def _advance(self, proposals: list[Proposal], refreshed: bool) -> dict[str, Any]:
         """The changes that a good step makes to ``_progress``, apart from counting itself."""
         return {"attempts": self._clock + 1} if "attempts" in self._progress else {}

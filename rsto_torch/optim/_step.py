@@ -77,7 +77,8 @@ class Step:
         found.chunks, refreshes = found.chunks or optimizer._chunks(), found.refresh is not None
         collect(found, plan, traced)
         rates = optimizer._rates(plan, self.progress["steps"], self.stand_ins)
-        settings = Settings(plan.groups, rates, optimizer._step_size)
+        general = refreshes or optimizer._reads_proposals
+        settings = Settings(plan.groups, rates, optimizer._step_size, general)
         observers: Sequence[Observer] = ()
         if optimizer._observers and not traced:
             observers = [each for each in optimizer._observers if each._begin(refreshes)]
@@ -135,12 +136,14 @@ class Step:
             verdict.errors += [(error, move.chunks[0].stack) for error in move.check()]
         if plan.chunk_bytes:  # a large model makes each estimate twice
             clips = clipping.measure(held, proposer.squares, moves, plan.groups, verdict)
-        if not plan.together:
-            return list(map(proposer.propose, held, repeat(route), repeat(clips))), clips
-        measured = Measured(self.measured, self.progress.get("period"), self.found.full_loss)
-        proposals, clips, self.tuning = propose_together(
-            proposer, held, route, moves, clips, measured
-        )
+        if plan.together:
+            measured = Measured(self.measured, self.progress.get("period"), self.found.full_loss)
+            given = proposer, held, route, moves, clips, measured
+            proposals, clips, self.tuning = propose_together(*given)
+        else:
+            proposals = list(map(proposer.propose, held, repeat(route), repeat(clips)))
+        for move in moves:
+            move.finish(clips)
         if plan.curvatures:
             self._transaction.held = True
             self._following = curvature.follow(proposals, self.found.idle, plan, verdict)

@@ -97,6 +97,10 @@ class RSPIDER(RefreshingOptimizer):
             return None
         return max(1, math.ceil(self.batch_scale * self._progress["squared_move"]))
 
+    @property
+    def _reads_proposals(self) -> bool:
+        return self.batch_scale is not None or self._progress["restart_ratio"] is not None
+
     def _advance(self, proposals: list[Proposal], refreshed: bool) -> dict[str, Any]:
         progress = super()._advance(proposals, refreshed)
         if self.batch_scale is not None:

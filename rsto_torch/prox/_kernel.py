@@ -6,18 +6,15 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
+from rsto_torch import kernels
 from rsto_torch._precision import compute_dtype, full_precision
-from rsto_torch.manifolds._linalg import gram_distance, sym
+from rsto_torch.manifolds._linalg import gram_distance
 from rsto_torch.prox._binding import counted_from_end
 from rsto_torch.prox._penalties import Penalty, Step
-from rsto_torch.prox._solver import (
-    MAX_ITERATIONS,
-    TOLERANCE,
-    ProxResult,
-    solve_quietly,
-    warn_unconverged,
-)
+from rsto_torch.prox._problem import MAX_ITERATIONS, Limits, Means, Problem, ProxResult
+from rsto_torch.prox._solver import solve_quietly, warn_unconverged
 
+_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-13}
 # The solver does not need exact orthonormality, so a point rounded to bfloat16 passes.
 _LARGEST_DISTANCE = 0.1
 
@@ -74,23 +71,16 @@ def tangent_prox(
     with torch.no_grad(), full_precision([x.device.type]):
         x, v = (a.detach().reshape(-1, *shape[-2:]).to(dtype) for a in (x, v))
         if warm_start is not None:
-            warm_start = sym(warm_start.reshape(-1, p, p).to(dtype))
-        valid = gram_distance(x).view(-1, 1, 1) <= _LARGEST_DISTANCE * p**0.5
+            warm_start = warm_start.reshape(-1, p, p).to(dtype)
         if isinstance(step, Tensor):
             step = step.to(x.device, dtype).expand(*batch, 1, 1).reshape(-1, 1, 1)
-            valid &= step > 0
         else:
             step = float(step)
-        # Bad values become NaN, which the solver's first read reports: checking costs no read.
+        stop = _TOLERANCE[dtype] if tol is None else float(tol), max_iterations, tol is not None
         result, remaining = solve_quietly(
-            x,
-            v * torch.where(valid, 1.0, math.nan).to(dtype),
-            step,
-            penalty,
-            warm_start,
-            TOLERANCE[dtype] if tol is None else float(tol),
-            max_iterations,
-            strict=tol is not None,
+            Problem(x, v, step, penalty, warm_start),
+            Limits(*stop, _LARGEST_DISTANCE * p**0.5),
+            Means(triton=type(x) is Tensor and kernels.runs_triton(x.device)),
         )
         if math.isnan(remaining):
             raise ValueError(_diagnosis(x, v, step, penalty, warm_start))

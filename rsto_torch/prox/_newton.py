@@ -100,11 +100,8 @@ class Newton:
             excess -= rounding.clamp_max(_LARGEST_ROUNDING)
         return excess.ceil_().clamp_(0, 1)
 
-    def correction(self, point: Point, damping: Tensor, count: int, most: int = 60) -> Tensor:
-        """Solve Hessian(D) = residual, with damping. The Newton step is -D.
-
-        A plain step takes at ``most`` so many conjugate gradients.
-        """
+    def correction(self, point: Point, damping: Tensor, count: int) -> Tensor:
+        """Solve Hessian(D) = residual, with damping. The Newton step is -D."""
         dual = self.dual
         if self.triangle is not None:
             matrix = dual.hessian(point.shift, point.move, self.triangle)
@@ -125,7 +122,7 @@ class Newton:
             return self.residual(jacobian(torch.bmm(d, dual.x))).addcmul_(damping, d)
 
         diagonal = sym(self.split.sum(torch.bmm(weights, dual.xt.square()))).add_(damping)
-        iterations = min(50 + 10 * count, 300) if self.careful else min(6 + 3 * count, most)
+        iterations = min(50 + 10 * count, 300) if self.careful else min(6 + 3 * count, 60)
         return conjugate_gradients(hessian, point.residual, diagonal, iterations)
 
     def step_length(self, multiplier: Tensor, correction: Tensor) -> Tensor:
@@ -184,16 +181,6 @@ class Newton:
                 point = self.evaluate(previous - length * correction)
             best = torch.minimum(best, point.error)
         return Outcome(point.multiplier, point.move, iterations, active, count, remaining)
-
-    def run_fixed(self, start: Tensor, steps: int, most: int) -> Point:
-        """So many whole steps, with no read. Returns the best point that each matrix has seen."""
-        best = point = self.evaluate(start)
-        for count in range(1, steps + 1):
-            damping = (point.error / point.size).clamp_(16 * self.eps, 1e-2)
-            point = self.evaluate(point.multiplier - self.correction(point, damping, count, most))
-            worse = point.error > best.error
-            best = Point(*(torch.where(worse, a, b) for a, b in zip(best, point, strict=True)))
-        return best
 
     def polish(self, multiplier: Tensor) -> tuple[Tensor, Tensor]:
         """Return the move, and whether it meets `tol`, after one last Newton step on the move.

@@ -10,8 +10,8 @@ from rsto_torch.kernels.cpu import compiled, spaces
 from rsto_torch.manifolds._space import Route
 from rsto_torch.optim.estimators import Sample
 from rsto_torch.optim.rules import Orthogonal
-from rsto_torch.prox import solve
 from tests.marks import since
+from tests.prox.helpers import solve
 
 pytestmark = [pytest.mark.usefixtures("target"), since("2.13", "the kernels")]
 many = settings(max_examples=60)

@@ -29,6 +29,14 @@ CASES = [
     (rsto.RiemannianMuon, rsto.Stiefel(), (3072, 768), torch.float32, {}),
     (rsto.RiemannianAdam, rsto.Sphere(), (4096, 768), torch.float32, {}),
     (rsto.RiemannianAdam, None, (4096, 768), torch.bfloat16, dict(CAPTURED, amsgrad=True)),
+    (rsto.RiemannianMuon, rsto.Stiefel(), (16, 4096), torch.bfloat16, CAPTURED),
+    (rsto.RProxSPB, rsto.Stiefel(), (784, 10), torch.float32, dict(CAPTURED, prox=rsto.L1(0.1))),
+]
+NARROW = [
+    *((kind, {}) for kind in (rsto.RSGD, rsto.RSRM, rsto.RSVRG)),
+    (rsto.RiemannianAdam, dict(amsgrad=True)),
+    (rsto.RiemannianMuon, dict(precision="full")),
+    (rsto.RProxSGD, dict(CAPTURED, prox=rsto.L1(0.1))),
 ]
 METHODS = [
     *((rsto.RiemannianMuon, m, {}) for m in (LEARNT, rsto.Sphere(None, 2.0), rsto.Grassmann())),
@@ -45,6 +53,21 @@ MORE = [
         ((48, 33), torch.float16, {}),
     )
 ]
+MORE += [
+    (kind, manifold, shape, torch.float32, options)
+    for kind, options in NARROW
+    for manifold, shape in (
+        (rsto.Stiefel(), (3, 3)),
+        (rsto.Stiefel(), (512, 16)),
+        (rsto.Stiefel(), (32, 512)),
+        (rsto.Stiefel(), (31, 31)),
+    )
+]
+MORE += [
+    (rsto.RProxSGD, rsto.Stiefel(), (500, 32), torch.float32, dict(CAPTURED, prox=rsto.L21(0.1))),
+    (rsto.RProxSGD, rsto.Sphere(), (64, 500), torch.float32, dict(CAPTURED, prox=rsto.L1(0.1))),
+    (rsto.RSRM, rsto.Grassmann(), (9000, 20), torch.float16, {}),
+]
 
 
 def launches(cases):
@@ -52,9 +75,16 @@ def launches(cases):
     for kind, manifold, shape, dtype, options in cases:
         holder = nn.ParameterDict({"w": torch.empty(shape, dtype=dtype, device="meta")})
         weight = (rsto.constrain(holder, "w", manifold) if manifold else holder).w
-        weight.grad = torch.empty_like(weight)
+
+        def closure(weight=weight):
+            weight.grad = torch.empty_like(weight)
+
+        refreshes = kind in (rsto.RSVRG, rsto.RProxSPB)
+        more = dict(period=9, full_closure=closure) if refreshes else {}
+        more |= dict(lr=0.1) if kind in (rsto.RSGD, rsto.RProxSGD) else {}
         with noting(found.append), Meter():
-            kind([weight], **options).step()
+            optimizer = kind([weight], **options, **more)
+            optimizer.step(closure), optimizer.step(closure)
     return found
 
 
@@ -80,7 +110,7 @@ def main(capability, which=None):
         compiled = launch.kernel.warmup(*launch.positional, grid=(1,), **launch.named)
         if compiled.hash not in seen:
             seen.add(compiled.hash)
-            given = {key: launch.arguments.get(key) for key in ("ALIGNED", "length", "TILE")}
+            given = {key: launch.arguments.get(key) for key in ("ALIGNED", "length", "TILE", "n")}
             print(json.dumps(dict(name=launch.kernel.__name__, **given, **usage(compiled))))
 
 

@@ -41,7 +41,7 @@ def route(name):
 
     with (
         mock.patch.object(kernels, "choose", spy),
-        mock.patch.object(kernels, "fault_of", lambda *_: None),
+        mock.patch.object(kernels, "attempted", lambda *_: None),
         mock.patch.dict(kernels._FAULTS, clear=True),
     ):
         yield chosen

@@ -16,10 +16,10 @@ SHARED_MEMORY = 99 * 1024
 
 def launched():
     """The names of all kernels, which unlike their helpers give Triton options."""
-    modules = (twins.adam, twins.orthonormal, twins.spheres, twins.survey)
+    modules = (twins.adam, twins.narrow, twins.orthonormal, twins.spheres, twins.survey)
     found = {name: f for module in modules for name, f in vars(module).items()}
     entry = {name for name, f in found.items() if getattr(f, "arg_names", [""])[0] == "table"}
-    return entry - {"locate", "_block"} | {"_product"}
+    return entry - {"locate", "_block", "piece_of"} | {"_product", "_subproblem"}
 
 
 @pytest.mark.cpu_only
@@ -36,5 +36,5 @@ def test_no_kernel_spills_or_needs_too_much_shared_memory(arguments, tmp_path):
     for kernel in found:
         assert kernel["stack"] == 0 and kernel["shared"] <= SHARED_MEMORY, kernel
         assert kernel["tensor_cores"] is (kernel["name"] == "_product"), kernel
-        if kernel["name"] == "_product" or kernel["length"] in (768, 3072):
+        if kernel["name"] == "_product" or kernel["length"] in (768, 3072) or kernel["n"] == 4096:
             assert kernel["wide"], kernel  # it loads 16 bytes at once

@@ -3,7 +3,13 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from rsto_torch.prox import L1, L21
+from rsto_torch.prox import L1, L21, _solver
+from rsto_torch.prox._problem import Means, Problem
+
+
+def solve(x, v, step, penalty, start, compiled=False):
+    """The optimizers' entry."""
+    return _solver.solve(Problem(x, v, step, penalty, start), Means(compiled))
 
 
 def problem(*shape, dtype=torch.float64):

@@ -5,10 +5,8 @@ import math
 import pytest
 import torch
 
-import rsto_torch as rsto
-from rsto_torch.prox import L1, L21, solve, tangent_prox
-from rsto_torch.prox._solver import solve_fixed
-from tests.prox.helpers import Opaque, Recorder, normal_part, problem
+from rsto_torch.prox import L1, L21, tangent_prox
+from tests.prox.helpers import Opaque, Recorder, normal_part, problem, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 PENALTIES = [L1(1), L21(1), Opaque(L1(1))]
@@ -152,12 +150,3 @@ def test_bad_input(change, error, message):
     good = {"x": torch.eye(6, 2), "v": torch.ones(6, 2), "step": 0.1, "penalty": L1(1)}
     with pytest.raises(error, match=message):
         tangent_prox(**(good | change))
-
-
-def test_the_short_fixed_solve_of_a_wide_matrix_is_near_the_exact_one():
-    torch.manual_seed(0)
-    x = rsto.Stiefel().random(1, 256, 128).detach()
-    v, penalty = rsto.Stiefel().proju(x, torch.randn_like(x) / 16), L1(0.02)
-    exact = tangent_prox(x.double(), v.double(), 0.05, penalty).direction
-    found = solve_fixed(x, v, 0.05, penalty, None).direction
-    assert (found - exact).norm() < 1e-4 * exact.norm()

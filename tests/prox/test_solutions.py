@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from rsto_torch.prox import L1, L21, solve, tangent_prox
-from tests.prox.helpers import by_cvxpy, nearly_sparse, normal_part, objective, problem
+from rsto_torch.prox import L1, L21, tangent_prox
+from tests.prox.helpers import by_cvxpy, nearly_sparse, normal_part, objective, problem, solve
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),

@@ -1,4 +1,4 @@
-"""Muon's direction in half precision: the polar factor, and how far to move along it."""
+"""Muon's direction: the polar factor, and how far to move along it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +14,8 @@ _QUINTICS = (
     *((8.2051, -22.9019, 16.4607), (4.0664, -2.8612, 0.5184), (3.9096, -2.8234, 0.5250)),
     *((3.2856, -2.4153, 0.4853), (2.2779, -1.6198, 0.3985)),
 )
+#: Jordan et al.'s quintic. Five rounds take singular values above 0.002 to between 0.68 and 1.21.
+FULL_QUINTIC, FULL_ROUNDS = (3.4445, -4.7750, 2.0315), 5
 #: `polar` takes matrices whose norm is 1 over this, so that no rounding takes it above 1.
 MARGIN = 1.02
 #: No singular value of its result is above this.
@@ -60,7 +62,7 @@ def polar(
     split: Split = WHOLE,
     sides: tuple[int, int] | None = None,
 ) -> Tensor:
-    """The approximate polar factors of a stack, by Newton-Schulz iterations. See `MARGIN`.
+    """The approximate polar factors of a stack, by products in half precision. See `MARGIN`.
 
     Args:
         x: In `half_dtype`. It is freed early, unless the caller keeps it.
@@ -88,6 +90,27 @@ def polar(
         assert whole is not None
         x = times(x, whole)
     return x.mT if wide else x
+
+
+def iterated(x: Tensor, split: Split = WHOLE) -> Tensor:
+    """The same of tall matrices whose norms are at most 1, in full precision."""
+    rows, columns = split.sides(x)
+    if rows < 2 * columns:
+        for _ in range(FULL_ROUNDS):
+            x = torch.bmm(x, _polynomial(split.sum(torch.bmm(x.mH, x))))
+        return x
+    # Every iterate is x times a polynomial of its Gram matrix, so a tall x is read only twice.
+    gram = split.sum(torch.bmm(x.mH, x))
+    product = factor = _polynomial(gram)
+    for _ in range(FULL_ROUNDS - 1):
+        gram = torch.bmm(torch.bmm(factor.mH, gram), factor)
+        factor = _polynomial(gram)
+        product = torch.bmm(product, factor)
+    return torch.bmm(x, product)
+
+
+def _polynomial(gram: Tensor) -> Tensor:
+    return symmetric(gram, gram, *reversed(FULL_QUINTIC))
 
 
 def fade(gradient: Tensor, estimate: Tensor, eps: float) -> Tensor:

@@ -2,15 +2,19 @@
 
 import torch
 
-from rsto_torch.kernels.jobs import Adam, Job, Muon
+from rsto_torch.kernels.jobs import Adam, Job, Muon, Recurrence
 from rsto_torch.kernels.triton.adam import PlainAdam, SphereAdam
 from rsto_torch.kernels.triton.launch import Twin
+from rsto_torch.kernels.triton.narrow import Narrow
 from rsto_torch.kernels.triton.orthonormal import OrthonormalMuon
+from rsto_torch.kernels.triton.proximal import Subproblem as Subproblem
 from rsto_torch.kernels.triton.spheres import SphereMuon
 
 
 def twin_of(job: Job) -> Twin | None:
     """The kernel for a job, if there is one. They all compute in float32."""
+    if isinstance(job.method, Recurrence):
+        return twin if (twin := Narrow(job)).held <= job.room else None
     if not job.state or job.state[0][0].dtype is not torch.float32:
         return None
     if isinstance(job.method, Adam):

@@ -51,8 +51,22 @@ def table_of(numbers: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 @functools.cache
-def _one(dtype: torch.dtype, device: torch.device) -> Tensor:
+def one(device: torch.device, dtype: torch.dtype = torch.float32) -> Tensor:
+    """The number. Nothing may write to it."""
     return torch.ones((), dtype=dtype, device=device)
+
+
+@functools.cache
+class Constants:
+    """The fields of a frozen dataclass, as one constant argument of a kernel."""
+
+    def __init__(self, fields: Hashable) -> None:
+        for name, value in vars(fields).items():  # Triton 3.7 takes no bare number from an object
+            setattr(self, name, tl.constexpr(value) if isinstance(value, int) else value)
+        self._text = repr(fields)
+
+    def __repr__(self) -> str:
+        return self._text  # by which Triton finds what it has compiled
 
 
 def logarithm(decay: float) -> float:
@@ -108,7 +122,7 @@ class Twin(Kernel):
         """A tensor on the device; 1 for anything else, so that both run the same code."""
         if isinstance(value, Tensor):
             return value.to(self.job.device, dtype)
-        return _one(dtype, self.job.device)
+        return one(self.job.device, dtype)
 
     @functools.cached_property
     def lr(self) -> tuple[Tensor, float]:

@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,32 @@ from rsto_torch.optim._auto import rule
 from rsto_torch.optim._auto.rule import Tuning
 from rsto_torch.optim._auto.scalars import Scalar, larger, number, quietly, where
 from rsto_torch.optim._chunks.proposal import Proposal, joint
+from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._groups.checks import Group
+
+
+class Sums(NamedTuple):
+    """What a kernel has measured of a stack: the entries of a `rule.Extent` and of a `rule.Pair`.
+
+    Attributes:
+        count: As `Sample.count`.
+        resize: Takes the factor on the stack's step.
+    """
+
+    stack: Stack
+    count: Any
+    extent: Sequence[Scalar]
+    pair: Sequence[Scalar]
+    resize: Callable[[Tensor], None]
+
+
+class _Group(NamedTuple):
+    parts: list[Proposal]
+    sums: list[Sums]
+
+    @property
+    def stacks(self) -> list[Stack]:
+        return [part.stack for part in self.parts] + [each.stack for each in self.sums]
 
 
 class AutoStep:
@@ -27,26 +53,31 @@ class AutoStep:
     """
 
     def __init__(
-        self, parts: list[Proposal], tuning: dict[int, Tuning], period: int | None
+        self, parts: list[Proposal], sums: list[Sums], tuning: dict[int, Tuning], period: int | None
     ) -> None:
         self.tuning = dict(tuning)
         self.alarm: Any = None
         self._period = period  # None for RSRM
-        self._groups: dict[int, list[Proposal]] = {}
+        self._groups: dict[int, _Group] = {}
         for part in parts:
-            self._groups.setdefault(part.stack.group, []).append(part)
+            self._groups.setdefault(part.stack.group, _Group([], [])).parts.append(part)
+        for each in sums:
+            self._groups.setdefault(each.stack.group, _Group([], [])).sums.append(each)
 
     def propose(self, watch: Callable[[Scalar], Any]) -> None:
         """Multiply each step by its group's size. ``watch`` gets what must be finite."""
-        for index, parts in self._groups.items():
+        for index, group in self._groups.items():
             with quietly():
-                extent = rule.Extent(*_totals(parts, _extent))
-                state = self.tuning[index] = self._next(parts, self.tuning.get(index), extent)
+                known = [each.extent for each in group.sums]
+                extent = rule.Extent(*_totals(group.parts, _extent, None, known))
+                state = self.tuning[index] = self._next(group, self.tuning.get(index), extent)
                 means = state["smoothness"] + state["curvature"]
                 watch(means + extent.length + state["slopes"])
             alarm = state["doubt"] > rule.ALARM
             self.alarm = alarm if self.alarm is None else _like(alarm, self.alarm) | self.alarm
-            for part in parts:
+            for each in group.sums:
+                each.resize(state["step"])
+            for part in group.parts:
                 step = state["step"]
                 if isinstance(step, Tensor):
                     step = step.to(part.stack.device, part.stack.form.dtype.to_real())
@@ -54,8 +85,9 @@ class AutoStep:
                 if _is_reshaped(part):
                     part.size = part.size * _graft(part)
 
-    def _next(self, parts: list[Proposal], state: Tuning | None, extent: rule.Extent) -> Tuning:
-        has_pairs = parts[0].method.estimator.paired
+    def _next(self, group: _Group, state: Tuning | None, extent: rule.Extent) -> Tuning:
+        (parts, sums), stacks = group, group.stacks
+        has_pairs = stacks[0].schema.method.estimator.paired
         for part in () if has_pairs else parts:
             _keep_start(part)
         if state is None:
@@ -65,11 +97,11 @@ class AutoStep:
             isinstance(size, Tensor) and not _is_beside(step, size)
         ):
             state = {key: _like(value, size) for key, value in state.items()}
-        count = _count(parts, size)
-        if paired := [part for part in parts if _is_paired(part, self._period)]:
-            pair = rule.Pair(*_totals(paired, _pair, size))
-            state = rule.measure(state, pair, extent, count, _eps(parts))
-        decay = count ** -parts[0].group.get("lr_power", 0)
+        count = _count([part.sample.count for part in parts] + [s.count for s in sums], size)
+        if (paired := [part for part in parts if _is_paired(part, self._period)]) or sums:
+            pair = rule.Pair(*_totals(paired, _pair, size, [each.pair for each in sums]))
+            state = rule.measure(state, pair, extent, count, _eps(stacks))
+        decay = count ** -stacks[0].schema.group.get("lr_power", 0)
         if has_pairs:
             state = rule.choose(state, extent, count, decay)
         else:
@@ -80,17 +112,16 @@ class AutoStep:
             return {key: where(count == 1, value, state[key]) for key, value in first.items()}
         return state
 
-    def review(self, every: list[Proposal], full_loss: Any) -> None:
+    def review(self, every: list[Proposal], groups: list[Group], full_loss: Any) -> None:
         """Once the moves are known, learn from a refresh how the last period went."""
         if self._period is None:
             return
         level = None if full_loss is None else _level(every, full_loss)
-        for index, parts in self._groups.items():
-            state = self.tuning[index]
-            multiplier = parts[0].group["lr"]
-            multiplier = multiplier if parts[0].group["capturable"] else float(multiplier)
+        for index, (parts, _) in self._groups.items():
+            state, multiplier = self.tuning[index], groups[index]["lr"]
+            multiplier = multiplier if groups[index]["capturable"] else float(multiplier)
             step = multiplier * state["step"]
-            if parts[0].sample.full_gradient is not None:
+            if parts and parts[0].sample.full_gradient is not None:
                 with quietly():
                     state = _reviewed(parts, state, step, multiplier, level)
                 for part in parts:
@@ -106,7 +137,7 @@ def _reviewed(
         advance, distance = _totals(known, _progress, before)
         state = rule.review(state, where(step > 0, advance / step, 0.0), distance, multiplier)
     if level is not None:
-        state = rule.restrain(state, _like(level, before), before, _eps(parts))
+        state = rule.restrain(state, _like(level, before), before, _eps([p.stack for p in parts]))
     return state
 
 
@@ -120,32 +151,41 @@ def _like(value: Scalar, other: Scalar) -> Scalar:
     return value if type(value) is type(other) else type(other)(float(value))
 
 
-def _eps(parts: list[Proposal]) -> float:
-    return min([torch.finfo(part.stack.form.dtype).eps for part in parts])
+def _eps(stacks: list[Stack]) -> float:
+    return min([torch.finfo(stack.form.dtype).eps for stack in stacks])
 
 
-def _count(parts: list[Proposal], like: Scalar) -> Scalar:
-    counts: list[Any] = [part.sample.count for part in parts]
+def _count(counts: list[Any], like: Scalar) -> Scalar:
     if not isinstance(counts[0], Tensor):
         return max(counts)
     return functools.reduce(larger, [count.max().to(like) for count in counts])
 
 
 def _totals(
-    parts: list[Proposal], measure: Callable[[Proposal], Sequence[Scalar]], like: Scalar = None
+    parts: list[Proposal],
+    measure: Callable[[Proposal], Sequence[Scalar]],
+    like: Scalar = None,
+    known: Sequence[Any] = (),
 ) -> Sequence[Scalar]:
-    """Sums over stacks: as floats where the kernels run, and otherwise without a read."""
-    if not isinstance(like, Tensor) and all([part.stack.backend for part in parts]):
+    """Sums over stacks, of which some are ``known``.
+
+    They are floats where the C++ kernels run, and are otherwise found without a read.
+    """
+    if not (known or isinstance(like, Tensor)) and all([part.stack.backend for part in parts]):
         sums: Any = map(float, measure(parts[0]))
         for part in parts[1:]:
             sums = map(operator.add, sums, map(float, measure(part)))
         return list(map(number, sums))
+    if len(known) == 1 and not parts:
+        return known[0] if like is None else [value.to(like) for value in known[0]]
 
     def stacked(part: Proposal) -> Tensor:
         like = part.space.point.real.new_empty(())
         return torch.stack([_like(value, like) for value in measure(part)])
 
-    totals = joint(parts, stacked)
+    totals, *others = [*([joint(parts, stacked)] if parts else []), *map(torch.stack, known)]
+    for other in others:
+        totals = totals + other.to(totals.device)
     return (totals if like is None else totals.to(like)).unbind()
 
 

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rsto_torch.kernels.jobs import NARROW
 from rsto_torch.optim._core import Core
 from rsto_torch.optim._engine.plan import Plan
+from rsto_torch.optim.rules.proximal import has_kernel
 from rsto_torch.optim.rules.soap import Soap
 
 COUNTERS = ("steps", "skipped_steps")
@@ -44,6 +46,14 @@ def _waiting(plan: Plan) -> str | None:
             return (
                 f"{plan.name(stack.params[0])} has {cause}, which makes the host wait for the "
                 "device. Use our manifolds with their default retraction and transport."
+            )
+        if stack.penalty is None or stack.flat or stack.device.type == "cpu":
+            continue
+        if not (stack.triton and has_kernel(stack.geometry, stack.whole.shape, stack.penalty)):
+            return (
+                f"the subproblem of {plan.name(stack.params[0])} has no kernel, and its solver "
+                f"reads from the device. The kernel takes L1 and L21, up to {NARROW} columns, and "
+                "no float64."
             )
     return None
 

@@ -108,6 +108,7 @@ def _update(optimizer: Any, earlier: list[Tensor], pattern: Pattern) -> Tensor:
     options += map(guard_scalar, optimizer._traced()[1])
     rules = [group.get("precondition") for group in optimizer.param_groups]
     names = [rule if rule is None or isinstance(rule, str) else id(rule) for rule in rules]
+    names += [id(group.get("prox")) for group in optimizer.param_groups]
     names += [group["precision"] for group in optimizer.param_groups]
     _prepare(optimizer._key, (*options, *names), pattern)
     with torch.no_grad():  # Dynamo passes over a frame that has no tensor and does not name torch

@@ -140,7 +140,7 @@ class Whole(Chunk):
     def read(self, own: bool = False) -> Inputs:
         state, gradients = self.state(), self.gradients
         if self._later:
-            gradients = [self.stack.gradients(own=False)[0], None, None]
+            gradients = [self.stack.gradients(own=False)[0], *gradients[1:]]
         point = self.stack.gather(self.stack.params, own)
         if (master := state.get("master") if self._precise is None else self._precise) is not None:
             point = self.form.refined(point, master)

@@ -54,11 +54,12 @@ class Stack:
         portion: How many parameters one process would stack, if sharing collectives joins more.
         parts: The matrices of each part, if a kernel may step it. A plain parameter has one, None.
         in_place: Whether that kernel reads the parameters and their gradients where they lie.
-        triton: Whether it may be one of Triton's; ``compiled`` says that it is in C++.
+        triton: Whether it may be one of Triton's; ``compiled`` says that it is in C++, and
+            ``narrow`` that it takes a `Recurrence`.
         kind: Equal for two stacks that only their states keep apart.
     """
 
-    sharded = redistributed = in_place = triton = compiled = _copies_natively = False
+    sharded = redistributed = in_place = triton = compiled = narrow = _copies_natively = False
     backend: Backend | None = None
     given: list[Tensor | None] | None = None
     shard_groups: Sequence[Any] = ()

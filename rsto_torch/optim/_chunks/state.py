@@ -137,7 +137,11 @@ class Store:
         """Each entry as a stack, which may be the entry itself: nothing may write to it."""
         if not self.scattered:
             return self._direct
-        return {**self._direct, **{key: self._gather(self.columns[key]) for key in self.scattered}}
+        return {**self._direct, **{key: self.entry(key) for key in self.scattered}}
+
+    def entry(self, key: str) -> Tensor:
+        """One of those."""
+        return self._direct[key] if key in self._direct else self._gather(self.columns[key])
 
     def allocate(self, entry: Entry) -> Column:
         """Zeros, which are not in the state until they are installed."""

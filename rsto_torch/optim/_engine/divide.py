@@ -21,6 +21,7 @@ from rsto_torch.optim._engine.piecewise import PiecewiseMove, is_bounded
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.propose import Proposer
 from rsto_torch.optim._engine.reproject import constrained_shards, reproject
+from rsto_torch.optim._engine.staged import StagedMove, is_staged
 from rsto_torch.optim._engine.stages import too_large
 from rsto_torch.optim._engine.verdict import bad_input, largest
 
@@ -47,7 +48,7 @@ def _by_kernels(chunks: list[Chunk], proposer: Proposer, output: Output, traced:
     alike: dict[Hashable, list[Whole]] = {}
     for chunk in chunks:
         if (stack := chunk.stack).parts and type(chunk) is Whole:
-            alone = stack.compiled or stack.redistributed
+            alone = stack.compiled or stack.redistributed or is_staged(stack)
             alike.setdefault(chunk if alone else _kind(chunk, plan), []).append(chunk)
     if not alike:
         return chunks, []
@@ -55,7 +56,10 @@ def _by_kernels(chunks: list[Chunk], proposer: Proposer, output: Output, traced:
     moves: list[Move] = []
     for same in alike.values():
         if terms := terms_of(same[0].store, proposer.settings, plan.room):
-            kind = KernelMove if same[0].stack.in_place else ExchangedMove
+            stack = same[0].stack
+            kind = (
+                StagedMove if is_staged(stack) else KernelMove if stack.in_place else ExchangedMove
+            )
             if (move := kind(terms, proposer, output, traced)).take(same):
                 moves.append(move)
                 taken.update(move.chunks)

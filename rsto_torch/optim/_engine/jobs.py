@@ -17,6 +17,7 @@ from rsto_torch.optim._chunks.parts import numbered
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import Store
+from rsto_torch.optim._engine.recurrence import recurrence_of
 from rsto_torch.optim._engine.settings import Settings
 from rsto_torch.optim._groups.checks import Group
 from rsto_torch.optim.estimators import Estimator, Momentum, OnePassMomentum, Sample
@@ -25,7 +26,8 @@ from rsto_torch.optim.rules import Adam, Rule
 from rsto_torch.optim.rules.adam import USUAL_MOVE, Angular
 from rsto_torch.optim.rules.orthogonal import Muon, ScaledPolar
 
-#: The weights, the gradients and each entry of the state of some parameters, by name.
+#: The weights, the gradients and each entry of the state of some parameters, by name; and any
+#: `Job.earlier`.
 Operands = dict[str, list[Tensor]]
 #: `Job.trusts_weights` and `Job.trusts_state`.
 Trust = tuple[bool, bool]
@@ -82,7 +84,8 @@ class Terms:
         state, clips = list(map(tensors.__getitem__, keys)), self.group["max_grad_norm"] is not None
         given = tensors["weights"], tensors["gradients"], state, self.lr, counts
         limits = self.room, self.noise, LENGTHS[self.captured]
-        return Job(self.method, part, *given, tensors.get("master", []), *limits, clips, *trust)
+        masters, (earlier,) = tensors.get("master", []), tensors.get("earlier", [None])
+        return Job(self.method, part, *given, masters, *limits, clips, *trust, earlier)
 
 
 def terms_of(store: Store, settings: Settings, room: int) -> Terms | None:
@@ -92,16 +95,17 @@ def terms_of(store: Store, settings: Settings, room: int) -> Terms | None:
         stack.schema.method,
         0 if (captured := group["capturable"]) else store.counts.value,
     )
-    if captured:
-        numbers = (*group.get("betas", ()), group["weight_decay"], group.get("correction"))
-        counted = group.get("lr_power") or group.get("rho_power")
-        if counted or any(isinstance(number, Tensor) for number in numbers):
-            return None  # the host knows neither the count nor such a number
     lr = settings.size(stack, count)
     known = 0 if isinstance(lr, Tensor) else lr
     if known > LARGEST_OPTION or group["weight_decay"] > LARGEST_OPTION:
         return None
-    if isinstance(method.rule, ScaledPolar):
+    found: _Found
+    if stack.narrow:
+        rests = stack.penalty is not None and not (isinstance(lr, Tensor) or lr)
+        found = None if settings.general or rests else recurrence_of(store, group)
+    elif captured and _is_unknown(group):
+        return None
+    elif isinstance(method.rule, ScaledPolar):
         too_long = known * method.rule.longest > SHORT_MOVES[1]
         if stack.flat or (too_long and any(part and part.orthonormal for part in stack.parts)):
             return None
@@ -109,7 +113,14 @@ def terms_of(store: Store, settings: Settings, room: int) -> Terms | None:
     else:
         found = _adam_or_sgd(store, method, group)
     noise = noise_of(stack.form.storage_dtype, not count)
-    return found and Terms(*found, group, lr, room, noise, captured)
+    return found and Terms(found[0], found[1], group, lr, room, noise, captured)
+
+
+def _is_unknown(group: Group) -> bool:
+    """Whether a captured step needs a number that the host does not know, such as its count."""
+    numbers = (*group.get("betas", ()), group["weight_decay"], group.get("correction"))
+    counted = group.get("lr_power") or group.get("rho_power")
+    return bool(counted) or any(isinstance(number, Tensor) for number in numbers)
 
 
 def _muon(store: Store, method: Method, group: Group, count: int) -> _Found:
@@ -161,7 +172,8 @@ def fits(terms: Terms, parts: Sequence[Matrices | None], state: Operands) -> boo
     """Whether each entry but the first has the size that a kernel on these matrices will write."""
     for part, keys in zip(parts, terms.keys, strict=True):
         if part is not None:
-            each = part.sides if getattr(terms.method, "angular", 0) else part.slices
+            full = getattr(terms.method, "angular", 0) or getattr(terms.method, "paired", 0)
+            each = part.sides if full else part.slices
             wanted = len(part.offsets) * each[0] * each[1]
             if any(tensor.numel() != wanted for key in keys[1:] for tensor in state[key]):
                 return False

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from rsto_torch.optim._auto.measure import Sums
 from rsto_torch.optim._chunks.base import Whole
 
 #: The factor on the estimates, for each value of ``max_grad_norm``.
@@ -31,6 +32,12 @@ class Move:
     def squares(self) -> list[Tensor]:
         """Terms of the estimate's squared norm, if that is to be clipped."""
         raise NotImplementedError
+
+    def sums(self, clips: Clips) -> Sums | None:
+        """What ``lr="auto"`` measures, if that sets its step."""
+
+    def finish(self, clips: Clips) -> None:
+        """Once its step is known, do what may still fail, and tell the verdict."""
 
     def reserve(self, clips: Clips) -> None:
         """Allocate what it needs, before any move writes."""

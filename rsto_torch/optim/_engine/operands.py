@@ -5,11 +5,12 @@ from torch import Tensor
 
 from rsto_torch._shards.dtensor import spread_of
 from rsto_torch.optim._chunks.base import Whole
+from rsto_torch.optim._engine.gradients import REFERENCE
 from rsto_torch.optim._engine.jobs import Operands, Terms, fits
 
 
-def operands_of(chunk: Whole, terms: Terms, earlier: Operands | None) -> Operands | None:
-    """The state that they lack is allocated. The gradients must be like any ``earlier`` ones."""
+def operands_of(chunk: Whole, terms: Terms, others: Operands | None) -> Operands | None:
+    """The state that they lack is allocated. The gradients must be like those of any ``others``."""
     stack, store, gradients = chunk.stack, chunk.store, chunk.grads
     weights = stack.local(stack.params)
     if not stack.compiled:  # the C++ kernels look for themselves, at a tenth of the cost
@@ -18,7 +19,7 @@ def operands_of(chunk: Whole, terms: Terms, earlier: Operands | None) -> Operand
         if stack.sharded and set(map(spread_of, gradients)) != {spread_of(stack.params[0])}:
             return None
         gradients = stack.local(gradients)
-        dtype = (earlier["gradients"] if earlier else gradients)[0].dtype
+        dtype = (others["gradients"] if others else gradients)[0].dtype
         known = dtype in (stack.form.dtype, stack.form.storage_dtype)
         if not (known and _lie_like(gradients, weights, dtype)):
             return None
@@ -27,6 +28,10 @@ def operands_of(chunk: Whole, terms: Terms, earlier: Operands | None) -> Operand
         state = _state(chunk, terms, weights)
         if not (chunk.new or stack.sharded):  # the plan notices if these are replaced or moved
             store.operands = terms.keys, state
+    if state is not None and stack.schema.method.estimator.paired:
+        if (earlier := chunk.gradients[REFERENCE]) is None:
+            return None
+        state = {**state, "earlier": [stack.form.layout.orient(earlier).contiguous()]}
     return None if state is None else {"weights": weights, "gradients": gradients, **state}
 
 

@@ -11,11 +11,17 @@ from rsto_torch.optim._groups.checks import Group
 
 @dataclass(slots=True)
 class Settings:
-    """``rates`` take the place of each group's ``lr``, unless they are None."""
+    """What a step is to be like.
+
+    Attributes:
+        rates: They take the place of each group's ``lr``, unless they are None.
+        general: Whether the optimizer needs more of two-gradient stacks than a kernel gives.
+    """
 
     groups: list[Group]
     rates: list[Any] | None
     size_of: Callable[[Geometry, Any, Group], Any]
+    general: bool
 
     def size(self, stack: Stack, count: Any) -> Any:
         """Its step, after ``count`` steps."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from rsto_torch import kernels
 from rsto_torch._precision import multiplies_bfloat16
 from rsto_torch.kernels import BACKENDS
-from rsto_torch.kernels.matrices import Matrices
+from rsto_torch.kernels.matrices import Matrices, matrices_of
 from rsto_torch.manifolds._block_space import Part, with_precision
 from rsto_torch.manifolds._space import Mixed
 from rsto_torch.optim._chunks import counts
@@ -20,6 +20,7 @@ from rsto_torch.optim._chunks.shards import Shards
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import NO_ENTRIES, States, Store
 from rsto_torch.optim._engine.jobs import parts_of
+from rsto_torch.optim._engine.recurrence import is_narrow
 from rsto_torch.optim._groups.checks import Group
 from rsto_torch.optim.rules import Rule
 
@@ -125,12 +126,17 @@ def _equip(stack: Stack, method: Method, group: Group, limits: Limits) -> None:
             return
     if kind in BACKENDS and not (form.dtype.is_complex or stack.sharded or limits.capturable):
         stack.use(BACKENDS[kind], method.takes_parts)
-    special = method.estimator.paired or stack.penalty is not None or id(first) in limits.tied
-    joint = limits.curves or group.get("auto_lr") or group.get("normalize")
-    empty = 0 in (stack.whole if stack.redistributed else form).shape  # all ranks exchange alike
-    if special or joint or empty or kind not in ("cpu", "cuda", "meta"):
-        return
     stack.triton = form.dtype is torch.float32 and kernels.runs_triton(stack.device)
+    joint = limits.curves or group.get("normalize") or id(first) in limits.tied
+    empty = 0 in (stack.whole if stack.redistributed else form).shape  # all ranks exchange alike
+    if joint or empty or kind not in ("cpu", "cuda", "meta"):
+        return
+    if stack.triton and is_narrow(stack):
+        stack.narrow = stack.in_place = True
+        stack.parts = matrices_of(stack.geometry, form.shape)
+        return
+    if method.estimator.paired or stack.penalty is not None or group.get("auto_lr"):
+        return
     clips = group["max_grad_norm"] is not None
     if stack.flat:
         # A plain float16 weight may overflow, and a shard's norm needs the other ranks.

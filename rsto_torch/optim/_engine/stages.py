@@ -10,12 +10,14 @@ from torch import Tensor
 from rsto_torch.manifolds._space import Layout, Route, Space
 from rsto_torch.optim._chunks.parts import by_part, direct, unnumbered
 from rsto_torch.optim._chunks.proposal import Proposal
+from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._engine import curvature
 from rsto_torch.optim._engine.moves import Clips
 from rsto_torch.optim._engine.verdict import Verdict
-from rsto_torch.optim._groups.checks import manifold_in
+from rsto_torch.optim._groups.checks import Group, manifold_in
 from rsto_torch.optim.estimators.base import State
 from rsto_torch.optim.rules.proximal import curved_move, factor_steps, flat_move, inner_step
+from rsto_torch.prox._problem import Means
 
 
 def estimate(proposal: Proposal) -> None:
@@ -69,7 +71,7 @@ def find_move(proposal: Proposal, verdict: Verdict) -> None:
         size = proposal.size = size / proposal.divisor
     if stack.penalty is not None:
         verdict.watch(proposal.direction.vector, stack)  # a prox may clamp an infinity away
-        move, scale = _proximal_move(proposal, origin)
+        move, scale = _proximal_move(proposal, origin, verdict)
     elif isinstance(size, float):
         move, scale = proposal.direction.scaled(space), -float(size)
     else:
@@ -134,7 +136,12 @@ def too_large(error: Tensor) -> Tensor:
     return (~(error < 1)).any(1).nonzero().flatten()
 
 
-def _proximal_move(proposal: Proposal, origin: Space) -> tuple[Tensor, float]:
+def means_of(stack: Stack, group: Group) -> Means:
+    """Those by which its penalty's subproblem is solved."""
+    return Means(False, stack.triton, bool(group["fused"]), group["capturable"])
+
+
+def _proximal_move(proposal: Proposal, origin: Space, verdict: Verdict) -> tuple[Tensor, float]:
     """The move (size / gamma) * zeta, with zeta the subproblem's solution at gamma."""
     chunk, size, (vector, divisor, _) = proposal.chunk, proposal.size, proposal.direction
     if not isinstance(size, Tensor) and (size := float(size)) == 0:
@@ -145,10 +152,13 @@ def _proximal_move(proposal: Proposal, origin: Space) -> tuple[Tensor, float]:
         x, v = chunk.unpack(origin.point), chunk.unpack(vector)
         move = chunk.form.pack(flat_move(x, v, inner, penalty), len(x))
     else:
+        means = means_of(chunk.stack, proposal.group)
 
         def solve(space: Space, old: State, layout: Layout, vector: Tensor, step: Any) -> Any:
             problem = space, layout, vector, factor_steps(space, step), penalty
-            move, result = curved_move(*problem, old.get("multiplier"), proposal.is_captured)
+            move, result = curved_move(*problem, old.get("multiplier"), means)
+            if proposal.is_captured:
+                verdict.errors.append((~result.converged, chunk.stack))
             proposal.iterations = result.iterations if space is origin else None
             return move, {"multiplier": result.multiplier}
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from rsto_torch.manifolds._space import Route
-from rsto_torch.optim._auto.measure import AutoStep
+from rsto_torch.optim._auto.measure import AutoStep, Sums
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal, joint
 from rsto_torch.optim._engine import clipping, stages
@@ -41,11 +41,12 @@ def propose_together(
         if not plan.chunk_bytes:
             clips = clipping.measure(proposals, _squares, moves, plan.groups, verdict)
         proposer.each(stages.precondition, proposals, clips, verdict, proposer.observed)
-        auto = _size_jointly(proposals, measured, verdict)
+        sums = [found for move in moves if (found := move.sums(clips))]
+        auto = _size_jointly(proposals, sums, measured, verdict)
         proposer.each(stages.find_move, proposals, verdict)
         proposer.each(stages.retract, proposals, route, verdict)
         if auto is not None:
-            auto.review(proposals, measured.full_loss)
+            auto.review(proposals, plan.groups, measured.full_loss)
             tuning, verdict.alarm = auto.tuning, auto.alarm
     return proposals, clips, tuning
 
@@ -55,12 +56,12 @@ def _squares(proposals: list[Proposal]) -> list[torch.Tensor]:
 
 
 def _size_jointly(
-    proposals: list[Proposal], measured: Measured, verdict: Verdict
+    proposals: list[Proposal], sums: list[Sums], measured: Measured, verdict: Verdict
 ) -> AutoStep | None:
     """Apply ``lr="auto"`` and ``normalize``, which take sums over all chunks."""
     auto, normalized = None, []
-    if automatic := [p for p in proposals if p.group.get("auto_lr")]:
-        auto = AutoStep(automatic, measured.tuning, measured.period)
+    if (automatic := [p for p in proposals if p.group.get("auto_lr")]) or sums:
+        auto = AutoStep(automatic, sums, measured.tuning, measured.period)
         auto.propose(verdict.watch)
     for proposal in proposals:
         if proposal.group.get("normalize"):

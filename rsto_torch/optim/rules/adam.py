@@ -11,8 +11,8 @@ from rsto_torch.optim.rules.base import Direction, Rule, bounding_squares, runni
 
 #: On noisy gradients, Adam moves an entry by about this share of its step.
 USUAL_MOVE = 0.25
-# With less, a gradient of zero after a large one could make the move overflow.
-_LEAST_EPS = 1e-16
+#: With less, a gradient of zero after a large one could make the move overflow.
+LEAST_EPS = 1e-16
 
 
 class Adam(Rule):
@@ -38,7 +38,7 @@ class Adam(Rule):
         return {"betas": BETAS, "eps": EPS, flag: Option(self.entrywise, *FLAG)}
 
     def is_bounded(self, options: Options) -> bool:
-        return self.bounded and options["eps"] >= _LEAST_EPS
+        return self.bounded and options["eps"] >= LEAST_EPS
 
     def _squares(self, estimate: Tensor, sample: Sample, options: Options) -> Tensor:
         space = sample.space

@@ -7,7 +7,16 @@ from torch import Tensor
 
 from rsto_torch._precision import half_dtype
 from rsto_torch.kernels import BACKENDS
-from rsto_torch.kernels.reference.polar import LONGEST, MARGIN, STALE, fade, polar, symmetric
+from rsto_torch.kernels.reference.polar import (
+    FULL_QUINTIC,
+    FULL_ROUNDS,
+    LONGEST,
+    MARGIN,
+    STALE,
+    fade,
+    iterated,
+    polar,
+)
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import Space
@@ -15,9 +24,6 @@ from rsto_torch.manifolds._split import WHOLE, Split
 from rsto_torch.optim._declarations import BETAS, EPS
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, running_mean
-
-# Jordan et al.'s quintic. Five rounds take singular values above 0.002 to between 0.68 and 1.21.
-_QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
 
 
 def orthogonalize(matrices: Tensor, split: Split = WHOLE, mixed: int = False) -> Tensor:
@@ -30,30 +36,9 @@ def orthogonalize(matrices: Tensor, split: Split = WHOLE, mixed: int = False) ->
     x = matrices / split.largest(matrices.abs(), (1, 2)).clamp_min(tiny)
     x /= split.norm(torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True)).clamp_min(1)
     if not mixed:
-        return split.apply(_iterated, x)
+        return split.apply(iterated, x)
     x = x.div_(MARGIN).to(half_dtype(x.device))
     return split.apply(lambda x, split: polar(x, split=split), x).to(matrices.dtype)
-
-
-def _iterated(x: Tensor, split: Split) -> Tensor:
-    """Those of tall matrices whose norms are at most 1, in full precision."""
-    rows, columns = split.sides(x)
-    if rows < 2 * columns:
-        for _ in range(_ITERATIONS):
-            x = torch.bmm(x, _polynomial(split.sum(torch.bmm(x.mH, x))))
-        return x
-    # Every iterate is x times a polynomial of its Gram matrix, so a tall x is read only twice.
-    gram = split.sum(torch.bmm(x.mH, x))
-    product = factor = _polynomial(gram)
-    for _ in range(_ITERATIONS - 1):
-        gram = torch.bmm(torch.bmm(factor.mH, gram), factor)
-        factor = _polynomial(gram)
-        product = torch.bmm(product, factor)
-    return torch.bmm(x, product)
-
-
-def _polynomial(gram: Tensor) -> Tensor:
-    return symmetric(gram, gram, *reversed(_QUINTIC))
 
 
 def faded(estimate: Tensor, sample: Sample, eps: float) -> Tensor:
@@ -102,7 +87,7 @@ class Orthogonal(Rule):
         space, factor = sample.space, None
         if space.fused:
             backend = BACKENDS[estimate.device.type]
-            factor = backend.orthogonalize(estimate, _QUINTIC, _ITERATIONS)
+            factor = backend.orthogonalize(estimate, FULL_QUINTIC, FULL_ROUNDS)
         if factor is None:
             matrices = space.matrices(estimate)
             split = space.split if matrices is estimate else WHOLE

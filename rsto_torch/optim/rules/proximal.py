@@ -3,12 +3,16 @@
 import torch
 from torch import Tensor
 
+from rsto_torch.kernels.jobs import NARROW
+from rsto_torch.manifolds._block_space import parts_in
 from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._scaled import ScaledSpace
-from rsto_torch.manifolds._space import Layout, Space
+from rsto_torch.manifolds._space import Geometry, Layout, Space
 from rsto_torch.manifolds._split import Split
-from rsto_torch.prox import Penalty, ProxResult, euclidean_direction, solve
-from rsto_torch.prox._solver import solve_fixed
+from rsto_torch.prox import Penalty, ProxResult, euclidean_direction
+from rsto_torch.prox._compiled import is_grouped
+from rsto_torch.prox._problem import Means, Problem
+from rsto_torch.prox._solver import solve
 
 Size = float | Tensor
 
@@ -19,6 +23,16 @@ def init_state(space: Space) -> dict[str, Tensor]:
         return {}
     x, slices = space.point, isinstance(space, FixedNormSpace)
     return {"multiplier": space.block_squares(x) if slices else x[:, : x.shape[2]]}
+
+
+def has_kernel(geometry: Geometry, shape: tuple[int, ...], penalty: Penalty) -> bool:
+    """Whether a Triton kernel is written for the subproblems of such a float32 parameter."""
+    for part in parts_in(geometry, shape):
+        slices = issubclass(part.geometry.space, FixedNormSpace)
+        rows, columns = (1, 1) if slices else part.geometry.sides(part.shape)
+        if is_grouped(penalty, rows, columns) is None or min(rows, columns) > NARROW:
+            return False
+    return True
 
 
 def factor_steps(space: Space, step: Size) -> Size:
@@ -51,20 +65,16 @@ def curved_move(
     step: Size,
     penalty: Penalty,
     start: Tensor | None,
-    fixed: bool,
+    means: Means,
 ) -> tuple[Tensor, ProxResult]:
-    """The argmin over tangent z of <vector, z> + |z|² / (2 step) + penalty(x + z).
-
-    If ``fixed``, it takes a set number of Newton steps and reads nothing from the device.
-    """
+    """The argmin over tangent z of <vector, z> + |z|² / (2 step) + penalty(x + z)."""
 
     def solver(x: Tensor, v: Tensor, step: Size, split: Split) -> ProxResult:
         if not x.shape[0]:  # a rank that holds no matrix
             side, none = min(split.sides(x)), x.new_empty(0)
             return ProxResult(v, x.new_empty(0, side, side), none.long(), none.bool())
-        if fixed:
-            return solve_fixed(x, v, step, penalty, start)
-        return solve(x, v, step, penalty, start, space.fused, split)
+        problem = Problem(x, v, step, penalty, start, split)
+        return solve(problem, means._replace(compiled=space.fused))
 
     if isinstance(space, FixedNormSpace):
         # L1 grows with the radius as the other terms do, so each slice is a unit column's problem.
@@ -77,7 +87,7 @@ def curved_move(
         return space.from_columns(result.direction * radii), result
     if isinstance(space, ScaledSpace):  # and likewise each matrix is an orthonormal one's
         move, result = curved_move(
-            space.unit, layout, vector, step / space.scales, penalty, start, fixed
+            space.unit, layout, vector, step / space.scales, penalty, start, means
         )
         return move * space.scales, result
     orient, split = layout.orient, space.split.mT if layout.transposed else space.split

@@ -159,10 +159,8 @@ def test_a_compiled_step_switches_tf32_off(tf32):
     assert tf32.fp32_precision == "tf32"
 
 
-@pytest.mark.parametrize(
-    ("mu", "lr", "bound"), [(0.3, 0.02, 1e-9), (0.03, 0.2, 1e-9), (1.0, 0.02, 0.3), (1.0, 0.2, 0.3)]
-)
-def test_a_captured_proximal_step_keeps_the_manuals_bound(mu, lr, bound):
+@pytest.mark.parametrize(("mu", "lr"), [(0.3, 0.02), (0.03, 0.2), (1.0, 0.02), (1.0, 0.2)])
+def test_a_captured_proximal_step_is_the_eager_one(mu, lr):
     for rows, columns in [(12, 3), (50, 5), (8, 8)]:
         torch.manual_seed(0)
         data = torch.randn(rows, rows, dtype=torch.float64) / rows**0.5
@@ -172,4 +170,4 @@ def test_a_captured_proximal_step_keeps_the_manuals_bound(mu, lr, bound):
             start, eager = w.detach().clone(), copy.deepcopy(w)
             w.grad = eager.grad = 0.1 * torch.randn_like(w) - data @ data.T @ start
             optimizer.step(), rsto.RProxSGD([eager], lr, prox=rsto.L1(mu)).step()
-            assert (w - eager).norm() <= bound * (eager - start).norm() + 1e-12
+            assert (w - eager).norm() <= 1e-9 * (eager - start).norm() + 1e-12
