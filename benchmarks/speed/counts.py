@@ -91,7 +91,7 @@ class Counter(Meter):
 
     def note(self, launch: Launch) -> None:
         """Count a Triton kernel."""
-        self._add_launch(launch.kernel.__name__, launch.moved(), launch.operations(), torch.float16)
+        self._add_launch(launch.kernel.__name__, launch.moved(), launch.operations(), launch.dtype)
 
     def _add_launch(self, name: str, moved: int, operations: int, dtype: Any) -> None:
         self.operations[dtype or torch.float32] += operations
@@ -124,9 +124,8 @@ def _on_stiefel(name: str, **options: Any) -> transformers.Build:
     def build(model: nn.Module, closure: Callable[[], None]) -> list[Any]:
         hidden = transformers.constrain(model, rsto.Stiefel())
         rest = set(model.parameters()) - set(hidden)
-        penalty = {"prox": rsto.L1(1e-4)} if name == "RProxSPB" else {}
         groups = [
-            {"params": hidden, **penalty},
+            {"params": hidden},
             {"params": [p for p in model.parameters() if p in rest]},
         ]
         more = {} if name in ("RSRM", "RiemannianAdam") else {"period": 100}
@@ -158,7 +157,6 @@ def methods() -> dict[str, transformers.Build]:
         "two-gradient for_model, Stiefel": transformers.for_model(stiefel),
         **{name: _on_stiefel(name) for name in ("RiemannianAdam", "RSRM", "RSVRG", "RSPIDER")},
         "RSVRG, mixed precision": _on_stiefel("RSVRG", precision="mixed"),
-        "RProxSPB, capturable": _on_stiefel("RProxSPB", **captured),
     }
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
+import torch
 from torch import Tensor
 
 from rsto_torch import kernels
@@ -29,9 +30,41 @@ class Launch(NamedTuple):
         """Whether its programs return at once, as on gradients that are mostly tangent."""
         return self.arguments.get("when") is not None
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of its products."""
+        return torch.float32 if "K" in self.arguments else torch.float16
+
+    def _narrow(self) -> tuple[int, int]:
+        """The operations and the bytes of a narrow step's passes, none of which is cached."""
+        given = self.arguments
+        kind = {key: getattr(value, "value", value) for key, value in vars(given["K"]).items()}
+        state, paired, polar = bool(kind["entries"]), kind["paired"], kind["rule"] == "polar"
+        inputs, tangents = 2 + state + 2 * paired, 1 + state + paired
+        # The products and the matrices moved. A second Cholesky-QR is rare.
+        passes = {
+            "_check_narrow": [
+                (2 + state + 3 * paired, inputs),
+                (tangents + 2 * polar + 2 * kind["measures"], inputs),
+            ],
+            "_list_narrow": [(tangents, inputs + 2)],
+            "_move_narrow": [
+                (
+                    tangents + 1 + 2 * polar + 2 * kind["square"],
+                    inputs + 1 + kind["advances"] * (1 + paired),
+                ),
+                (1, 2),
+            ],
+        }[self.kernel.__name__][given.get("FROM", 0) : given.get("TO", 0) + 1]
+        rows = self.programs // given["pieces"] * given["n"]
+        products, moved = (sum(each[index] for each in passes) for index in (0, 1))
+        return 2 * rows * kind["padded"] ** 2 * products, 4 * rows * kind["p"] * moved
+
     def operations(self) -> int:
         """Those of its products, with all that a tile overhangs."""
         given = self.arguments
+        if "K" in given:
+            return self._narrow()[0]
         if "inner" not in given or self.is_skipped:
             return 0
         terms = 1 if given["first_rest"] is None else 2 + given["LEADING"]
@@ -42,6 +75,8 @@ class Launch(NamedTuple):
         given, name = self.arguments, self.kernel.__name__
         if self.is_skipped:
             return 0
+        if "K" in given:
+            return self._narrow()[1]
         stacks = [t for t in given.values() if isinstance(t, Tensor) and t.ndim == 3]
         inputs = {id(t.untyped_storage()): t.nbytes for t in stacks if t is not given.get("out")}
         total = sum(inputs.values()) + sum(t.nbytes for t in stacks if t is given.get("out"))

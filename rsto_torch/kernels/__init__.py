@@ -21,9 +21,9 @@ from rsto_torch.kernels.cpu.backend import Backend as Backend
 from rsto_torch.kernels.cpu.spaces import has_kernels
 from rsto_torch.kernels.jobs import NARROW, Job, Kernel, Muon, Recurrence, is_capturing
 from rsto_torch.kernels.matrices import Matrices, matrices_of
-from rsto_torch.kernels.reference import reference_of
+from rsto_torch.kernels.reference import auto, reference_of
 from rsto_torch.kernels.reference.fused import Fused
-from rsto_torch.kernels.trial import attempted, fault_of
+from rsto_torch.kernels.trial import attempted, fault_of, fault_of_auto
 from rsto_torch.manifolds._space import Geometry, Space
 
 #: Why each variant of a Triton kernel that has been tried cannot be used, or None if it can.
@@ -96,6 +96,12 @@ def for_subproblem(
         return None
     twin = (twins := _twins(strict)) and twins.Subproblem(x.shape[1:], grouped, x.device)
     return twin and _checked(twin, x.device, fault, strict)
+
+
+def for_auto(like: Any, triton: bool, strict: bool) -> Callable[..., auto.Tuning]:
+    """`reference.auto.follow`, or its twin for such scalars."""
+    twin = triton and (twins := _twins(strict)) and twins.Follow(like.device)
+    return (twin and _checked(twin, like.device, fault_of_auto, strict)) or auto.follow
 
 
 def _twins(strict: bool) -> Any:

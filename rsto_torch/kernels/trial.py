@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rsto_torch.kernels.jobs import Adam, Job, Kernel, Muon
 from rsto_torch.kernels.matrices import Matrices
-from rsto_torch.kernels.reference import reference_of
+from rsto_torch.kernels.reference import auto, reference_of
 from rsto_torch.kernels.reference.stacks import Stacks
 from rsto_torch.manifolds._linalg import gram_distance
 from rsto_torch.manifolds._orthonormalize import orthonormalize
@@ -68,6 +68,18 @@ def fault_of(kind: type[Kernel], job: Job, aligned: bool) -> str | None:
     if found.masters and not torch.equal(found.masters[0].to(found.weights[0]), found.weights[0]):
         return "does not round the weights as torch does"
     return _drift(found)
+
+
+def fault_of_auto(twin: Any) -> str | None:
+    """The same of a twin of `reference.auto.follow`."""
+    numbers = torch.tensor([9.0, 2.0, 5.0, 0.3, 0.02, 0.01, 0.01, 5.0]).to(
+        twin.device, torch.float32
+    )
+    extent, pair = auto.Extent(*numbers[:3]), auto.Pair(*numbers[3:])
+    given = auto.follow(auto.start(extent, True), pair, extent, 2, 1e-7, 0.3), pair, extent
+    found, expected = (follow(*given, _COUNT, 1e-7, 0.3) for follow in (twin, auto.follow))
+    pairs = [(found[key], value) for key, value in expected.items() if value.isfinite()]
+    return next(filter(None, (disagreement(a, b, 0 * b, 1e-4) for a, b in pairs)), None)
 
 
 def _results(job: Job) -> list[Tensor]:

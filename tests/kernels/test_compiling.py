@@ -19,7 +19,7 @@ def launched():
     modules = (twins.adam, twins.narrow, twins.orthonormal, twins.spheres, twins.survey)
     found = {name: f for module in modules for name, f in vars(module).items()}
     entry = {name for name, f in found.items() if getattr(f, "arg_names", [""])[0] == "table"}
-    return entry - {"locate", "_block", "piece_of"} | {"_product", "_subproblem"}
+    return entry - {"locate", "_block", "piece_of"} | {"_product", "_subproblem", "_follow"}
 
 
 @pytest.mark.cpu_only

@@ -8,7 +8,8 @@ from torch import nn
 
 import rsto_torch as rsto
 from rsto_torch import kernels
-from rsto_torch.kernels.triton import narrow
+from rsto_torch.kernels.reference import auto
+from rsto_torch.kernels.triton import Follow, narrow
 from tests.kernels.kit import CAPTURED, exact, gap, route, weights
 from tests.manifolds.cases import orthonormality
 from tests.marks import slow
@@ -261,3 +262,23 @@ def test_it_converges_to_the_eigenvectors(method):
             optimizer.step(lambda batch=batch: loss(batch).backward())
     best = torch.linalg.eigh(data.double().T @ data.double())[1][:, -2:]
     assert (w.double() - best @ best.T @ w.double()).norm() < 1e-4
+
+
+def test_the_arithmetic_of_an_automatic_step_follows_its_reference(device):
+    """On numbers of many sizes, some of them zero, so that each bound binds."""
+    for draw in range(150):
+        numbers = (3 * torch.randn(16)).exp() * (torch.rand(16) > 0.08)
+        extent, pair = auto.Extent(*numbers[:3]), auto.Pair(*numbers[3:8])
+        keys = "weight", "smoothness", "curvature", "step", "slopes", "doubt", "gain", "first_size"
+        state = auto.start(extent, True) | dict(zip(keys, numbers[8:], strict=True))
+        count = torch.tensor(draw + 2.0) if draw % 2 else draw % 3 + 1
+        given = (
+            state,
+            pair._replace(bend=pair.bend * (-1) ** draw),
+            extent,
+            count,
+            1e-4,
+            draw % 5 / 8,
+        )
+        found, expected = Follow(device)(*given), auto.follow(*given)
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-6, equal_nan=True)

@@ -62,7 +62,7 @@ class Constants:
 
     def __init__(self, fields: Hashable) -> None:
         for name, value in vars(fields).items():  # Triton 3.7 takes no bare number from an object
-            setattr(self, name, tl.constexpr(value) if isinstance(value, int) else value)
+            setattr(self, name, tl.constexpr(value) if isinstance(value, int | float) else value)
         self._text = repr(fields)
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from rsto_torch.optim._auto.rule import UNRESTRAINED
+from rsto_torch.kernels.reference.auto import UNRESTRAINED
 from rsto_torch.optim._distributed.ranks import Alone
 from rsto_torch.optim._groups.options import SHARED, WHOLE_OPTIMIZER
 from rsto_torch.optim.rules import rule_options

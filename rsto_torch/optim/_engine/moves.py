@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from rsto_torch.optim._auto.measure import Sums
 from rsto_torch.optim._chunks.base import Whole
+from rsto_torch.optim._engine.auto import Sums
 
 #: The factor on the estimates, for each value of ``max_grad_norm``.
 Clips = dict[float, Tensor]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from rsto_torch.kernels.jobs import LARGEST_SQUARES, Kernel
-from rsto_torch.optim._auto.measure import Sums
 from rsto_torch.optim._chunks.proposal import Proposal
 from rsto_torch.optim._chunks.stack import Stack
+from rsto_torch.optim._engine.auto import Sums
 from rsto_torch.optim._engine.kernel_moves import KernelMove
 from rsto_torch.optim._engine.moves import Clips
 from rsto_torch.optim._engine.stages import means_of

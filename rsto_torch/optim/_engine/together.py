@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 
 from rsto_torch.manifolds._space import Route
-from rsto_torch.optim._auto.measure import AutoStep, Sums
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.proposal import Proposal, joint
 from rsto_torch.optim._engine import clipping, stages
+from rsto_torch.optim._engine.auto import AutoStep, Sums
 from rsto_torch.optim._engine.moves import Clips, Move
 from rsto_torch.optim._engine.propose import Proposer
 from rsto_torch.optim._engine.verdict import Verdict

@@ -7,7 +7,7 @@ one batch. Only ratios of like quantities meet constants, so the loss has no sca
 import math
 from typing import NamedTuple
 
-from rsto_torch.optim._auto.scalars import Scalar, constant, larger, smaller, where, within
+from rsto_torch.kernels.reference.scalars import Scalar, constant, larger, smaller, where, within
 
 FIRST_MOVE = 0.01  # as shares of the parameters' size
 LONGEST_MOVE = 0.5
@@ -120,6 +120,13 @@ def choose(state: Tuning, extent: Extent, count: Scalar, decay: Scalar) -> Tunin
         "slopes": slopes,
         "doubt": where(doubtful, doubt + PATIENCE, doubt),
     }
+
+
+def follow(
+    state: Tuning, pair: Pair, extent: Extent, count: Scalar, eps: float, power: float
+) -> Tuning:
+    """An ordinary step of a two-gradient method, whose own decay is count**-power."""
+    return choose(measure(state, pair, extent, count, eps), extent, count, count**-power)
 
 
 def by_distance(state: Tuning, extent: Extent, travel: Travel, decay: Scalar) -> Tuning:

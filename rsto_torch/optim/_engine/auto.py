@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rsto_torch import kernels
 from rsto_torch._shards.collectives import count_ranks, summed
 from rsto_torch._shards.dtensor import is_sharded
+from rsto_torch.kernels.reference import auto as rule
+from rsto_torch.kernels.reference.auto import Tuning
+from rsto_torch.kernels.reference.scalars import Scalar, larger, number, quietly, where
 from rsto_torch.manifolds._space import Space
-from rsto_torch.optim._auto import rule
-from rsto_torch.optim._auto.rule import Tuning
-from rsto_torch.optim._auto.scalars import Scalar, larger, number, quietly, where
 from rsto_torch.optim._chunks.proposal import Proposal, joint
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._groups.checks import Group
@@ -98,15 +99,18 @@ class AutoStep:
         ):
             state = {key: _like(value, size) for key, value in state.items()}
         count = _count([part.sample.count for part in parts] + [s.count for s in sums], size)
+        power = stacks[0].schema.group.get("lr_power", 0)
         if (paired := [part for part in parts if _is_paired(part, self._period)]) or sums:
             pair = rule.Pair(*_totals(paired, _pair, size, [each.pair for each in sums]))
-            state = rule.measure(state, pair, extent, count, _eps(stacks))
-        decay = count ** -stacks[0].schema.group.get("lr_power", 0)
-        if has_pairs:
-            state = rule.choose(state, extent, count, decay)
+            # A compiler is to trace the reference.
+            triton = type(size) is Tensor and all([stack.triton for stack in stacks])
+            follow = kernels.for_auto(size, triton, bool(stacks[0].schema.group["fused"]))
+            state = follow(state, pair, extent, count, _eps(stacks), power)
+        elif has_pairs:
+            state = rule.choose(state, extent, count, count**-power)
         else:
             travel = rule.Travel(*_totals(parts, _travel, size))
-            state = rule.by_distance(state, extent, travel, decay)
+            state = rule.by_distance(state, extent, travel, count**-power)
         if isinstance(count, Tensor):  # the first step may have been dropped on the device
             first = rule.start(extent, has_pairs)
             return {key: where(count == 1, value, state[key]) for key, value in first.items()}

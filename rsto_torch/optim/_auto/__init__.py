@@ -1,1 +1,0 @@
-"""``lr="auto"``: what it measures, and its arithmetic."""
