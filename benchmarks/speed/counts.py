@@ -130,7 +130,7 @@ def _on_stiefel(name: str, **options: Any) -> transformers.Build:
         ]
         more = {} if name in ("RSRM", "RiemannianAdam") else {"period": 100}
         refresh = {"full_closure": closure} if more else {}
-        return [getattr(rsto, name)(groups, lr=0.01, **more, **refresh, **options)]
+        return [getattr(rsto, name)(groups, **{"lr": 0.01, **more, **refresh, **options})]
 
     return build
 
@@ -156,6 +156,8 @@ def methods() -> dict[str, transformers.Build]:
         "on Stiefel, full precision": ours(stiefel, precision="full"),
         "two-gradient for_model, Stiefel": transformers.for_model(stiefel),
         **{name: _on_stiefel(name) for name in ("RiemannianAdam", "RSRM", "RSVRG", "RSPIDER")},
+        'RSVRG, lr="auto"': _on_stiefel("RSVRG", lr="auto"),
+        "RSVRG, full precision": _on_stiefel("RSVRG", precision="full"),
         "RSVRG, mixed precision": _on_stiefel("RSVRG", precision="mixed"),
     }
 

@@ -23,9 +23,11 @@ from rsto_torch.kernels.jobs import NARROW, Job, Kernel, Muon, Recurrence, is_ca
 from rsto_torch.kernels.matrices import Matrices, matrices_of
 from rsto_torch.kernels.reference import auto, reference_of
 from rsto_torch.kernels.reference.fused import Fused
-from rsto_torch.kernels.trial import attempted, fault_of, fault_of_auto
+from rsto_torch.kernels.trial import attempted, fault_of, fault_of_auto, fault_of_products
 from rsto_torch.manifolds._space import Geometry, Space
 
+#: The short side from which float32 products are made of float16 ones.
+LEAST_HALVED = 512
 #: Why each variant of a Triton kernel that has been tried cannot be used, or None if it can.
 _FAULTS: dict[Hashable, str | None] = {}
 
@@ -102,6 +104,20 @@ def for_auto(like: Any, triton: bool, strict: bool) -> Callable[..., auto.Tuning
     """`reference.auto.follow`, or its twin for such scalars."""
     twin = triton and (twins := _twins(strict)) and twins.Follow(like.device)
     return (twin and _checked(twin, like.device, fault_of_auto, strict)) or auto.follow
+
+
+def for_products(count: int, sides: tuple[int, ...], device: torch.device, strict: bool) -> Any:
+    """Triton's `Products` for so many matrices, if they are large enough to gain by them."""
+    short, long = sorted(sides)
+    # On paper, the passes and the launches that make the halves would otherwise cost the gain.
+    if (
+        short < LEAST_HALVED
+        or count * long * short**2 < 32 * LEAST_HALVED**3
+        or long * short > 2**30
+    ):
+        return None
+    twin = (twins := _twins(strict)) and twins.Candidate((long, short), device)
+    return twin and _checked(twin, device, fault_of_products, strict) and twin.products
 
 
 def _twins(strict: bool) -> Any:

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from rsto_torch._precision import full_precision
 from rsto_torch.kernels.jobs import Adam, Job, Kernel, Muon
 from rsto_torch.kernels.matrices import Matrices
 from rsto_torch.kernels.reference import auto, reference_of
 from rsto_torch.kernels.reference.stacks import Stacks
 from rsto_torch.manifolds._linalg import gram_distance
 from rsto_torch.manifolds._orthonormalize import orthonormalize
+from rsto_torch.manifolds._products import Products
 from rsto_torch.manifolds._space import Route
 from rsto_torch.manifolds.stiefel import gram_fault
 
@@ -80,6 +83,29 @@ def fault_of_auto(twin: Any) -> str | None:
     found, expected = (follow(*given, _COUNT, 1e-7, 0.3) for follow in (twin, auto.follow))
     pairs = [(found[key], value) for key, value in expected.items() if value.isfinite()]
     return next(filter(None, (disagreement(a, b, 0 * b, 1e-4) for a, b in pairs)), None)
+
+
+def fault_of_products(twin: Any) -> str | None:
+    """The same of a twin of `Products`, which must be about as near to float64's as torch is."""
+    (rows, columns), dice = twin.sides, torch.Generator(twin.device).manual_seed(0)
+    draw = partial(torch.randn, generator=dice, dtype=torch.float32, device=twin.device)
+    x, small = draw(1, rows, columns), draw(1, columns, columns)
+
+    def results(products: Products, x: Tensor, small: Tensor) -> list[Tensor]:
+        # A few columns are enough to compare.
+        found = products.overlap(x, x), products.add_times(x, x, small, -0.5, reuse=False)
+        return [each[:, :, -16:].double() for each in found]
+
+    last, whole = x[:, :, -16:].double(), x.double()
+    exact = whole.mT @ last, last - whole @ small[:, :, -16:].double() / 2
+    del whole
+    with full_precision([twin.device.type]):
+        found, plain = (results(each, x, small) for each in (twin.products(), Products()))
+    for new, usual, right in zip(found, plain, exact, strict=True):
+        allowed = 4 * float((usual - right).norm() / right.norm())
+        if cause := disagreement(new, right, 0 * right, max(allowed, 1e-6)):
+            return cause
+    return None
 
 
 def _results(job: Job) -> list[Tensor]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from rsto_torch.manifolds._space import Geometry, Layout, Mixed, Move, Route, Space
+from rsto_torch.manifolds._space import Geometry, Layout, Move, Route, Space
 
 
 class Cut(NamedTuple):
@@ -142,10 +142,11 @@ def parts_in(geometry: Geometry, shape: tuple[int, ...]) -> tuple[Part, ...]:
 
 
 def with_precision(
-    geometry: Geometry, shape: tuple[int, ...], choose: Callable[[Part], Mixed]
+    geometry: Geometry, shape: tuple[int, ...], choose: Callable[[Part], Geometry]
 ) -> Geometry:
     """The same geometry, in which each part has the precision that is chosen for it."""
-    found = parts_in(geometry, shape)
-    parts = tuple(p._replace(geometry=p.geometry._replace(mixed=choose(p))) for p in found)
-    options = (shape, parts) if issubclass(geometry.space, BlockSpace) else geometry.options
-    return geometry._replace(options=options, mixed=max(part.geometry.mixed for part in parts))
+    parts = tuple(part._replace(geometry=choose(part)) for part in parts_in(geometry, shape))
+    if not issubclass(geometry.space, BlockSpace):
+        return parts[0].geometry
+    mixed = max(part.geometry.mixed for part in parts)
+    return geometry._replace(options=(shape, parts), mixed=mixed)

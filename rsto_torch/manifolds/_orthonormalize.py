@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._linalg import anywhere, eye_like, in_double
-from rsto_torch.manifolds._products import gram_of, overlap, times
+from rsto_torch.manifolds._products import PLAIN, Products, overlap, times
 from rsto_torch.manifolds._space import Move, Route, nonfinite
 from rsto_torch.manifolds._split import WHOLE, Split
 
@@ -30,7 +30,7 @@ def shortened(vector: Tensor, scale: float, split: Split = WHOLE) -> Tensor:
     return vector / (length / limit).clamp_min(1)
 
 
-def orthonormalize(y: Tensor, route: Route, split: Split = WHOLE) -> Move:
+def orthonormalize(y: Tensor, route: Route, split: Split = WHOLE, by: Products = PLAIN) -> Move:
     """Orthonormalise the columns of a stack of tall matrices."""
     if route is Route.SAFE:
         if split.divided:
@@ -39,16 +39,18 @@ def orthonormalize(y: Tensor, route: Route, split: Split = WHOLE) -> Move:
         q = torch.where(r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0, -q, q)
         return Move(q, nonfinite(y) + nonfinite(q))
     if route is Route.NO_READ:
-        y = _shifted_pass(y, 8, split)
-        return Move(_divide(y, torch.linalg.cholesky_ex(split.sum(overlap(y, y))).L), None)
-    gram = split.sum(overlap(y, y))
+        y = _shifted_pass(y, 8, split, by)
+        return Move(_divide(y, torch.linalg.cholesky_ex(split.sum(by.overlap(y, y))).L, by), None)
+    gram = split.sum(by.overlap(y, y))
     factor, failed = torch.linalg.cholesky_ex(gram)
     error = factor.diagonal(0, 1, 2).real.pow(-2).mul_(LEAST_PIVOT)
     lengths = torch.add(failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, alpha=1 / LONGEST_COLUMN)
-    return Move(_divide(y, factor), error.maximum(lengths))
+    return Move(_divide(y, factor, by), error.maximum(lengths))
 
 
-def polish(y: Tensor, length: float, split: Split = WHOLE) -> tuple[Tensor, Tensor]:
+def polish(
+    y: Tensor, length: float, split: Split = WHOLE, by: Products = PLAIN
+) -> tuple[Tensor, Tensor]:
     """What must be added to ``y`` to make its polar factor, by products alone; and E, as below.
 
     With E = YᵀY - I, that factor is Y (I + E)^(-1/2), or about Y + Y (3E²/8 - E/2). E needs
@@ -56,19 +58,19 @@ def polish(y: Tensor, length: float, split: Split = WHOLE) -> tuple[Tensor, Tens
     needs two rounds, the first is added to ``y`` in place.
     """
     if length > SHORT_MOVES[0]:
-        y.add_(polish(y, 0, split)[0])
-    excess = split.sum(gram_of(y))
+        y.add_(polish(y, 0, split, by)[0])
+    excess = split.sum(by.gram_of(y))
     excess.diagonal(0, 1, 2).sub_(1)
     excess = excess.bfloat16()
     series = torch.baddbmm(excess, excess, excess, beta=-1 / 2, alpha=3 / 8)
     return times(y.bfloat16(), series), excess
 
 
-def _shifted_pass(y: Tensor, roundings: float, split: Split) -> Tensor:
+def _shifted_pass(y: Tensor, roundings: float, split: Split, by: Products = PLAIN) -> Tensor:
     """Such a pass cannot break down, and leaves Q unchanged: its factor is triangular."""
-    gram = split.sum(overlap(y, y))
+    gram = split.sum(by.overlap(y, y))
     gram.diagonal(dim1=-2, dim2=-1).mul_(1 + roundings * y.shape[-1] * torch.finfo(y.dtype).eps)
-    return _divide(y, torch.linalg.cholesky_ex(gram).L)
+    return _divide(y, torch.linalg.cholesky_ex(gram).L, by)
 
 
 def _by_shifted_passes(y: Tensor, split: Split) -> Move:
@@ -82,11 +84,11 @@ def _by_shifted_passes(y: Tensor, split: Split) -> Move:
     return Move(q.to(y), error.to(y.real))
 
 
-def _divide(y: Tensor, factor: Tensor) -> Tensor:
+def _divide(y: Tensor, factor: Tensor, by: Products = PLAIN) -> Tensor:
     """``y @ inverse(factor.H)``."""
     rows, columns = y.shape[1:]
     if rows < 2 * columns or (rows <= 128 and y.is_contiguous()):
         return torch.linalg.solve_triangular(factor.mH, y, upper=True, left=False)
     # A product is about three times faster than a triangular solve of the same size.
     inverse = torch.linalg.solve_triangular(factor, eye_like(y), upper=False, left=False)
-    return times(y, inverse.mH)
+    return by.times(y, inverse.mH)

@@ -68,3 +68,28 @@ def _folded(x: Tensor, small: Tensor, fold: int) -> tuple[Tensor, Tensor]:
     blocks = identity.view(fold, 1, fold, 1) * small.view(count, 1, columns, 1, columns)
     width = fold * columns
     return x.view(count, rows // fold, width), blocks.reshape(count, width, width)
+
+
+class Products:
+    """Those above, as an object for which a kernel may stand in."""
+
+    def overlap(self, x: Tensor, other: Tensor) -> Tensor:
+        """See `overlap`."""
+        return overlap(x, other)
+
+    def gram_of(self, x: Tensor) -> Tensor:
+        """See `gram_of`."""
+        return gram_of(x)
+
+    def times(self, x: Tensor, small: Tensor) -> Tensor:
+        """See `times`."""
+        return times(x, small)
+
+    def add_times(
+        self, base: Tensor, x: Tensor, small: Tensor, alpha: float, reuse: bool
+    ) -> Tensor:
+        """See `add_times`."""
+        return add_times(base, x, small, alpha, reuse)
+
+
+PLAIN = Products()

@@ -38,7 +38,8 @@ class ScaledSpace(MatrixSpace):
     @functools.cached_property
     def unit(self) -> Space:
         """The spaces at the orthonormal matrices."""
-        return self.options[0]._replace(mixed=self.mixed).at(self.point / self.scales)
+        geometry = self.options[0]._replace(mixed=self.mixed, products=self.products)
+        return geometry.at(self.point / self.scales)
 
     def along(self, vector: Tensor) -> Tensor:
         return slice_dots(self.point, vector, (1, 2))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rsto_torch.manifolds._linalg import real_product
+from rsto_torch.manifolds._products import Products
 from rsto_torch.manifolds._split import WHOLE
 
 
@@ -74,6 +75,8 @@ class Space:
     #: Completes the sums along a matrix, if other ranks hold parts of it.
     split = WHOLE
     mixed = Mixed.NONE
+    #: Makes what multiplies orthonormal matrices to their full precision.
+    products: type[Products] = Products
 
     def __init__(self, point: Tensor, options: Any = None) -> None:
         self.point = point
@@ -97,7 +100,7 @@ class Space:
     def at(self, point: Tensor) -> Self:
         """The same geometry at other points."""
         space = type(self)(point, self.options)
-        space.mixed = self.mixed
+        space.mixed, space.products = self.mixed, self.products
         return space
 
     @property
@@ -257,11 +260,12 @@ class Geometry(NamedTuple):
     ndim: int = 2
     mixed: Mixed = Mixed.NONE
     role: str | None = None  # in a network, if an optimizer steps such weights in their own way
+    products: type[Products] = Products
 
     def at(self, point: Tensor) -> Space:
         """The tangent spaces at a stack of points."""
         space = self.space(point, self.options)
-        space.mixed = self.mixed
+        space.mixed, space.products = self.mixed, self.products
         return space
 
     @property

@@ -9,7 +9,6 @@ from torch import Tensor
 from rsto_torch.manifolds._base import choose
 from rsto_torch.manifolds._linalg import angle_over_sine, eye_like, polar, spectral
 from rsto_torch.manifolds._mean import karcher, logs_of
-from rsto_torch.manifolds._products import overlap
 from rsto_torch.manifolds._split import Split
 from rsto_torch.manifolds.stiefel import Orthonormal, StiefelSpace
 
@@ -41,7 +40,7 @@ class GrassmannSpace(StiefelSpace):
     kind = "grassmann"
 
     def normal_part(self, vector: Tensor) -> tuple[Tensor, float]:
-        return overlap(self.point, vector), 1.0
+        return self._own.overlap(self.point, vector), 1.0
 
     def log(self, other: Tensor) -> Tensor:
         # In the basis nearest to ours, the overlap's eigenvalues are the principal cosines.

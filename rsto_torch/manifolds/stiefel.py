@@ -11,7 +11,7 @@ from rsto_torch._precision import compute_dtype
 from rsto_torch.manifolds._base import MatrixManifold, checked_size, choose
 from rsto_torch.manifolds._linalg import anywhere, eye_like, gram_distance, polar, real_product
 from rsto_torch.manifolds._orthonormalize import SHORT_MOVES, orthonormalize, polish, shortened
-from rsto_torch.manifolds._products import add_times, overlap, times
+from rsto_torch.manifolds._products import Products, times
 from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import Geometry, MatrixSpace, Mixed, Move, Route
 from rsto_torch.manifolds._split import WHOLE, Split
@@ -64,9 +64,19 @@ class StiefelSpace(MatrixSpace):
     def lengths(self) -> Tensor:
         return real_product(self.point, self.point).sum(1)
 
+    @functools.cached_property
+    def _own(self) -> Products:
+        """Those with the points."""
+        return self.products()
+
+    def _freed(self) -> Products:
+        """Others, once what those may keep of the points has been dropped."""
+        self.__dict__.pop("_own", None)
+        return self.products()
+
     def normal_part(self, vector: Tensor) -> tuple[Tensor, float]:
         """``(s, c)`` such that the normal part of a vector is ``c * point @ s``."""
-        inside = overlap(self.point, vector)
+        inside = self._own.overlap(self.point, vector)
         return inside + inside.mH, 0.5
 
     @functools.cached_property
@@ -96,7 +106,7 @@ class StiefelSpace(MatrixSpace):
         elif self.mixed is Mixed.PROJECTIONS:
             return self._rough(vector)[0]
         small, factor = self.normal_part(vector)
-        return add_times(vector, self.point, small, -factor, reuse)
+        return self._own.add_times(vector, self.point, small, -factor, reuse)
 
     def project(self, vector: Tensor) -> Tensor:
         return self._tangent_part(vector, reuse=False)
@@ -135,7 +145,7 @@ class StiefelSpace(MatrixSpace):
             # The exponential would blow up any normal part that rounding has left.
             y = _geodesic(x, self.project(scale * vector), split)
         # After the last three this changes only the rounding errors, which would add up.
-        return orthonormalize(y, route, split)
+        return orthonormalize(y, route, split, self._freed())
 
     @staticmethod
     def polishes(options: Any, length: float) -> bool:
@@ -146,7 +156,7 @@ class StiefelSpace(MatrixSpace):
         if not self.polishes(self.options, length):
             return self.retract(vector, scale, route)
         y = torch.add(self.point, vector, alpha=scale)
-        change, excess = polish(y, length, self.split)
+        change, excess = polish(y, length, self.split, self._freed())
         if route is Route.NO_READ:
             return Move(y.add_(change), None)
         # Only from a point that was off the manifold is there more to remove than this.

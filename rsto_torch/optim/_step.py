@@ -77,13 +77,13 @@ class Step:
         found.chunks, refreshes = found.chunks or optimizer._chunks(), found.refresh is not None
         collect(found, plan, traced)
         rates = optimizer._rates(plan, self.progress["steps"], self.stand_ins)
-        general = refreshes or optimizer._reads_proposals
-        settings = Settings(plan.groups, rates, optimizer._step_size, general)
+        kind = refreshes, optimizer._reads_proposals
+        settings = Settings(plan.groups, rates, optimizer._step_size, *kind)
         observers: Sequence[Observer] = ()
         if optimizer._observers and not traced:
             observers = [each for each in optimizer._observers if each._begin(refreshes)]
         output = self._output = Output(self._transaction, observers)
-        proposer = self._proposer = Proposer(plan, settings, verdict, refreshes, bool(observers))
+        proposer = self._proposer = Proposer(plan, settings, verdict, bool(observers))
         with full_precision(plan.device_types):
             held, moves = divide(found.chunks, proposer, output, traced)
             route = Route.FAST if verdict.checks or plan.capturable else Route.NO_READ

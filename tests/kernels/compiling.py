@@ -31,6 +31,7 @@ CASES = [
     (rsto.RiemannianAdam, None, (4096, 768), torch.bfloat16, dict(CAPTURED, amsgrad=True)),
     (rsto.RiemannianMuon, rsto.Stiefel(), (16, 4096), torch.bfloat16, CAPTURED),
     (rsto.RProxSPB, rsto.Stiefel(), (784, 10), torch.float32, dict(CAPTURED, prox=rsto.L1(0.1))),
+    (rsto.RSGD, rsto.Stiefel(), (4200, 1100), torch.float32, {}),
 ]
 NARROW = [
     *((kind, {}) for kind in (rsto.RSGD, rsto.RSRM, rsto.RSVRG)),

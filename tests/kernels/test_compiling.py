@@ -19,7 +19,12 @@ def launched():
     modules = (twins.adam, twins.narrow, twins.orthonormal, twins.spheres, twins.survey)
     found = {name: f for module in modules for name, f in vars(module).items()}
     entry = {name for name, f in found.items() if getattr(f, "arg_names", [""])[0] == "table"}
-    return entry - {"locate", "_block", "piece_of"} | {"_product", "_subproblem", "_follow"}
+    return entry - {"locate", "_block", "piece_of"} | {
+        "_product",
+        "_subproblem",
+        "_follow",
+        "_halve",
+    }
 
 
 @pytest.mark.cpu_only

@@ -5,6 +5,7 @@ import torch
 from rsto_torch.kernels.jobs import Adam, Job, Muon, Recurrence
 from rsto_torch.kernels.triton.adam import PlainAdam, SphereAdam
 from rsto_torch.kernels.triton.auto import Follow as Follow
+from rsto_torch.kernels.triton.halves import Candidate as Candidate
 from rsto_torch.kernels.triton.launch import Twin
 from rsto_torch.kernels.triton.narrow import Narrow
 from rsto_torch.kernels.triton.orthonormal import OrthonormalMuon

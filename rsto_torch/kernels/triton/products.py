@@ -23,6 +23,10 @@ def _product(
     second_rest: tl.tensor,
     added: tl.tensor,
     when: tl.tensor,
+    first_units: tl.tensor,
+    second_units: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
     rows: tl.tensor,
     columns: tl.tensor,
     inner: tl.tensor,
@@ -80,10 +84,12 @@ def _product(
             total += part
         first_start += DEPTH * first_column
         second_start += DEPTH * second_row
-    inside = (down[:, None] < rows) & (along[None, :] < columns)
-    start = matrix * rows * columns
+    inside = (down[:, None] < height) & (along[None, :] < width)
+    start = matrix * height * width
     at = down[:, None] * out_row + along[None, :] * out_column
     total *= alpha
+    if first_units is not None:
+        total = total * tl.load(first_units + matrix) * tl.load(second_units + matrix)
     if SYMMETRIC:
         total += tl.where(down[:, None] == along[None, :], diagonal, 0.0)
     if added is not None:
@@ -107,20 +113,22 @@ def product(
     *,
     diagonal: float | None = None,
     rests: tuple[Tensor, Tensor] | tuple[None, None] = (None, None),
+    units: tuple[Tensor, Tensor] | tuple[None, None] = (None, None),
     leading: bool = True,
     when: Tensor | None = None,
 ) -> Tensor:
     """``out = alpha * first @ second + beta * added``, summed in float32.
 
     Args:
-        out: It may be ``added``, and has its strides.
+        out: It may be ``added``, and has its strides. It need not be padded.
         first: A dense stack, or the transposes of one; and likewise ``second``.
         diagonal: If given, it is added to the diagonal, and the result is known to be symmetric.
         rests: With the factors' strides. Then ``rests[0] @ second + first @ rests[1]`` is added.
-        leading: If False, that takes the product's place.
+        units: For each factor, a number by which each of its matrices is multiplied.
+        leading: If False, the rests' term takes the product's place.
         when: A flag for each matrix. Without it, that part of ``out`` is left as it is.
     """
-    count, rows, columns = out.shape
+    (count, rows, _), columns = first.shape, second.shape[2]
     tile = 128 if min(rows, columns) >= _LARGE else PADDING
     down, across = triton.cdiv(rows, tile), triton.cdiv(columns, tile)
     tiles = down * across if diagonal is None else across * (across + 1) // 2
@@ -128,7 +136,8 @@ def product(
     launch(
         _product,
         count * tiles,
-        *(out, first, second, *rests, added, when, rows, columns, first.shape[2]),
+        *(out, first, second, *rests, added, when, *units),
+        *(*out.shape[1:], rows, columns, first.shape[2]),
         *(*first.stride()[1:], *second.stride()[1:], *out.stride()[1:]),
         *(float(alpha), float(beta), float(diagonal or 0)),
         SYMMETRIC=diagonal is not None,

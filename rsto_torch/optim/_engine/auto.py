@@ -22,18 +22,47 @@ from rsto_torch.optim._groups.checks import Group
 
 
 class Sums(NamedTuple):
-    """What a kernel has measured of a stack: the entries of a `rule.Extent` and of a `rule.Pair`.
+    """What has been measured of a stack whose proposal is not held.
 
     Attributes:
         count: As `Sample.count`.
         resize: Takes the factor on the stack's step.
+        extent: The entries of a `rule.Extent`, and ``pair`` those of any `rule.Pair`.
+        progress: On a refresh that ends a period, its `_progress` before that factor.
+        regularizer: On a refresh, its `_regularizer`.
     """
 
     stack: Stack
     count: Any
-    extent: Sequence[Scalar]
-    pair: Sequence[Scalar]
     resize: Callable[[Tensor], None]
+    extent: Sequence[Tensor]
+    pair: Sequence[Tensor] = ()
+    progress: Sequence[Tensor] = ()
+    regularizer: Tensor | None = None
+
+
+def sums_of(part: Proposal, period: int | None, resize: Callable[[Tensor], None]) -> Sums:
+    """Those of a two-gradient proposal that has its direction, by the plain rule."""
+    like, anchor = part.space.point.real.new_empty(()), part.method.estimator.anchor
+    pair = _pair(part) if _is_paired(part, period) else ()
+    progress: Sequence[Scalar] = ()
+    if (refreshed := part.sample.full_gradient is not None) and anchor in part.old:
+        part.move, part.scale = part.direction.vector * part.size, -1.0
+        progress = _progress(part)
+    found = ([_like(value, like) for value in each] for each in (_extent(part), pair, progress))
+    regularizer = _regularizer(part) if refreshed else None
+    return Sums(part.stack, part.sample.count, resize, *found, regularizer)  # type: ignore[arg-type, call-arg]
+
+
+def apply(part: Proposal, step: Scalar) -> None:
+    """Multiply its step by that of its group. On a refresh, keep where the period begins."""
+    if isinstance(step, Tensor):
+        step = step.to(part.stack.device, part.stack.form.dtype.to_real())
+    part.size = part.size * step
+    if _is_reshaped(part):
+        part.size = part.size * _graft(part)
+    if part.sample.full_gradient is not None and (anchor := part.method.estimator.anchor):
+        part.state[anchor] = part.space.point
 
 
 class _Group(NamedTuple):
@@ -43,6 +72,12 @@ class _Group(NamedTuple):
     @property
     def stacks(self) -> list[Stack]:
         return [part.stack for part in self.parts] + [each.stack for each in self.sums]
+
+    @property
+    def refreshes(self) -> bool:
+        if self.parts:
+            return self.parts[0].sample.full_gradient is not None
+        return self.sums[0].regularizer is not None
 
 
 class AutoStep:
@@ -79,12 +114,7 @@ class AutoStep:
             for each in group.sums:
                 each.resize(state["step"])
             for part in group.parts:
-                step = state["step"]
-                if isinstance(step, Tensor):
-                    step = step.to(part.stack.device, part.stack.form.dtype.to_real())
-                part.size = part.size * step
-                if _is_reshaped(part):
-                    part.size = part.size * _graft(part)
+                apply(part, state["step"])
 
     def _next(self, group: _Group, state: Tuning | None, extent: rule.Extent) -> Tuning:
         (parts, sums), stacks = group, group.stacks
@@ -100,8 +130,9 @@ class AutoStep:
             state = {key: _like(value, size) for key, value in state.items()}
         count = _count([part.sample.count for part in parts] + [s.count for s in sums], size)
         power = stacks[0].schema.group.get("lr_power", 0)
-        if (paired := [part for part in parts if _is_paired(part, self._period)]) or sums:
-            pair = rule.Pair(*_totals(paired, _pair, size, [each.pair for each in sums]))
+        paired = [part for part in parts if _is_paired(part, self._period)]
+        if (known := [each.pair for each in sums if each.pair]) or paired:
+            pair = rule.Pair(*_totals(paired, _pair, size, known))
             # A compiler is to trace the reference.
             triton = type(size) is Tensor and all([stack.triton for stack in stacks])
             follow = kernels.for_auto(size, triton, bool(stacks[0].schema.group["fused"]))
@@ -120,28 +151,28 @@ class AutoStep:
         """Once the moves are known, learn from a refresh how the last period went."""
         if self._period is None:
             return
-        level = None if full_loss is None else _level(every, full_loss)
-        for index, (parts, _) in self._groups.items():
+        others = [each for group in self._groups.values() for each in group.sums]
+        level = None if full_loss is None else _level(every, others, groups, full_loss)
+        for index, group in self._groups.items():
             state, multiplier = self.tuning[index], groups[index]["lr"]
             multiplier = multiplier if groups[index]["capturable"] else float(multiplier)
             step = multiplier * state["step"]
-            if parts and parts[0].sample.full_gradient is not None:
+            if group.refreshes:
                 with quietly():
-                    state = _reviewed(parts, state, step, multiplier, level)
-                for part in parts:
-                    part.state[part.method.estimator.anchor] = part.space.point
+                    state = _reviewed(group, state, step, multiplier, level)
             self.tuning[index] = {**state, "elapsed": state["elapsed"] + step}
 
 
 def _reviewed(
-    parts: list[Proposal], state: Tuning, step: Scalar, multiplier: Scalar, level: Tensor | None
+    group: _Group, state: Tuning, step: Scalar, multiplier: Scalar, level: Tensor | None
 ) -> Tuning:
-    before = state["gain"]
-    if known := [part for part in parts if part.method.estimator.anchor in part.old]:
-        advance, distance = _totals(known, _progress, before)
+    before, found = state["gain"], [each.progress for each in group.sums if each.progress]
+    known = [(advance * state["step"].to(advance), distance) for advance, distance in found]
+    if (parts := [p for p in group.parts if p.method.estimator.anchor in p.old]) or known:
+        advance, distance = _totals(parts, _progress, before, known)
         state = rule.review(state, where(step > 0, advance / step, 0.0), distance, multiplier)
     if level is not None:
-        state = rule.restrain(state, _like(level, before), before, _eps([p.stack for p in parts]))
+        state = rule.restrain(state, _like(level, before), before, _eps(group.stacks))
     return state
 
 
@@ -187,10 +218,12 @@ def _totals(
         like = part.space.point.real.new_empty(())
         return torch.stack([_like(value, like) for value in measure(part)])
 
-    totals, *others = [*([joint(parts, stacked)] if parts else []), *map(torch.stack, known)]
-    for other in others:
-        totals = totals + other.to(totals.device)
+    totals = _added([*([joint(parts, stacked)] if parts else []), *map(torch.stack, known)])
     return (totals if like is None else totals.to(like)).unbind()
+
+
+def _added(terms: list[Tensor]) -> Tensor:
+    return functools.reduce(lambda total, term: total + term.to(total.device), terms)
 
 
 def _dot(part: Proposal, first: Tensor, second: Tensor) -> Scalar:
@@ -201,15 +234,19 @@ def _dot(part: Proposal, first: Tensor, second: Tensor) -> Scalar:
     return part.space.dot(first, second)
 
 
-def _level(parts: list[Proposal], loss: Any) -> Tensor | None:
+def _level(
+    parts: list[Proposal], sums: list[Sums], groups: list[Group], loss: Any
+) -> Tensor | None:
     """The objective, if a refresh has returned its loss and all groups pull the same way."""
     if isinstance(loss, Tensor) and loss.numel() == 1 and not is_sharded(loss):
         loss = loss.detach().real.reshape(())
     elif not isinstance(loss, Real):
         return None
-    if len(signs := {-1 if part.group["maximize"] else 1 for part in parts}) > 1:
+    stacks = _Group(parts, sums).stacks
+    if len(signs := {-1 if groups[stack.group]["maximize"] else 1 for stack in stacks}) > 1:
         return None
-    level = joint(parts, _regularizer)
+    terms: Any = [joint(parts, _regularizer)] if parts else []
+    level = _added(terms + [each.regularizer for each in sums])
     return level + signs.pop() * (loss.to(level) if isinstance(loss, Tensor) else float(loss))
 
 

@@ -30,6 +30,8 @@ Division = tuple[list[Chunk], list[Move]]
 
 def divide(chunks: list[Chunk], proposer: Proposer, output: Output, traced: bool) -> Division:
     """The held chunks, each in the form in which it is stepped, and the moves, largest first."""
+    if proposer.settings.holds:
+        return list(map(to_step, chunks)), []
     plan, (chunks, moves) = proposer.plan, _by_kernels(chunks, proposer, output, traced)
     if plan.chunk_bytes:
         bounded = [chunk for chunk in chunks if type(chunk) is Whole and is_bounded(chunk, plan)]

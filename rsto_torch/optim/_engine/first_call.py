@@ -41,7 +41,8 @@ class FirstCall(NamedTuple):
                     starts.append((chunk, estimator.restart(chunk.geometry.at(point), state)))
             for chunk, start in starts:
                 chunk.move_to(start)
-        loss = self._call(self.transaction.interruptible(full_closure), FULL, clock)
+        loss = self._call(self.transaction.interruptible(full_closure), clock)
+        self._take(FULL)
         found = any(chunk.has_gradient for chunk in self.chunks)
         if plan.trainable and not plan.ranks.highest([found])[0]:
             raise no_gradient("full_closure")
@@ -56,18 +57,20 @@ class FirstCall(NamedTuple):
         self._displace(anchored)
         for chunk in anchored:
             chunk.stack.write(chunk.state()["reference"])
-        self._call(closure, REFERENCE, None)
-        self.transaction.come_back()
+        self._call(closure, None)
+        self.transaction.come_back()  # which frees their copies, before the gradients are copied
+        self._take(REFERENCE)
 
-    def _call(self, closure: Closure, slot: int, number: int | None) -> Any:
+    def _call(self, closure: Closure, number: int | None) -> Any:
         plan = self.plan
         plan.ranks.drop_gathered()
-        loss = self.caller.first(
+        return self.caller.first(
             closure, plan.trainable, plan.model, self.buffers, plan.devices, number
         )
+
+    def _take(self, slot: int) -> None:
         for chunk in self.chunks:
             chunk.take_gradient(slot)
-        return loss
 
     def _displace(self, chunks: list[Whole]) -> None:
         """Note where parameters are. All are read before any is written: two may share memory."""

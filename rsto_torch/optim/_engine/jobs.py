@@ -102,7 +102,7 @@ def terms_of(store: Store, settings: Settings, room: int) -> Terms | None:
     found: _Found
     if stack.narrow:
         rests = stack.penalty is not None and not (isinstance(lr, Tensor) or lr)
-        found = None if settings.general or rests else recurrence_of(store, group)
+        found = None if settings.refreshes or rests else recurrence_of(store, group)
     elif captured and _is_unknown(group):
         return None
     elif isinstance(method.rule, ScaledPolar):

@@ -33,7 +33,7 @@ class Move:
         """Terms of the estimate's squared norm, if that is to be clipped."""
         raise NotImplementedError
 
-    def sums(self, clips: Clips) -> Sums | None:
+    def sums(self, clips: Clips, period: int | None) -> Sums | None:
         """What ``lr="auto"`` measures, if that sets its step."""
 
     def finish(self, clips: Clips) -> None:

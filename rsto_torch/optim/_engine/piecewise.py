@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,12 +17,14 @@ from rsto_torch.manifolds._validate import SLACK
 from rsto_torch.manifolds.stiefel import probe
 from rsto_torch.optim._chunks.base import Chunk, Whole
 from rsto_torch.optim._chunks.rows import Rows
-from rsto_torch.optim._engine import writes
+from rsto_torch.optim._engine import auto, stages, writes
 from rsto_torch.optim._engine.moves import Clips, Move
 from rsto_torch.optim._engine.output import Output
 from rsto_torch.optim._engine.plan import Plan
 from rsto_torch.optim._engine.propose import Proposer
 from rsto_torch.optim._engine.verdict import Verdict
+from rsto_torch.optim.estimators import SVRG
+from rsto_torch.optim.rules import Rule
 
 _COPIES = 9  # about as many of a piece as its step holds
 
@@ -33,9 +36,14 @@ def is_bounded(chunk: Chunk, plan: Plan) -> bool:
         return False
     if max(0 if plan.capturable else group["lr"], group["weight_decay"]) > LARGEST_OPTION:
         return False
+    if stack.schema.method.estimator.paired and not 0 <= group.get("correction", 0) <= 1:
+        return False
     has_room = stack.form.storage_dtype is not torch.float16 and stack.flat
     safe = has_room or stack.geometry.space.fixes_norm
-    return safe and all(equation.is_bounded(group) for equation in stack.schema.method)
+    estimator, rule = stack.schema.method
+    # A plain move stays finite. It needs a second Cholesky pass, which only such memory is worth.
+    bounded = rule.is_bounded(group) or (estimator.paired and type(rule) is Rule)
+    return safe and bounded and estimator.is_bounded(group)
 
 
 class PiecewiseMove(Move):
@@ -44,6 +52,8 @@ class PiecewiseMove(Move):
     Attributes:
         size: The bytes of its points, and ``piece`` those of the largest piece.
     """
+
+    _step: Tensor | None = None  # the factor from ``lr="auto"``
 
     def __init__(self, chunk: Whole, proposer: Proposer, output: Output) -> None:
         self._proposer, self._plan, self._output = proposer, proposer.plan, output
@@ -54,6 +64,7 @@ class PiecewiseMove(Move):
         is_matrix = issubclass(stack.geometry.space, MatrixSpace)
         batched = is_matrix and 1 < form.shape[0] <= form.layout.batch
         apart = method.needs("entries") if stack.flat else batched and method.takes_parts
+        apart = apart and not method.estimator.paired
         if self.size > self._plan.chunk_bytes and apart and len(stack.params) == 1:
             (gradient,), count = chunk.grads, form.shape[0]
             if gradient.layout is torch.strided:
@@ -67,8 +78,8 @@ class PiecewiseMove(Move):
         stack, captured = self.chunks[0].stack, self._plan.capturable
         errors = [self._plan.groups[stack.group]["lr"] / LARGEST_OPTION] if captured else []
         for piece in self._pieces:
-            point, state, _, (gradient, *_) = piece.read()
-            tensors: Any = [point, gradient, *state.values()]
+            point, state, _, gradients = piece.read()
+            tensors = [point, *(g for g in gradients if g is not None), *state.values()]
             errors.append(size_error(tensors, stack.backend is not None))
             for space in () if stack.flat else piece.geometry.at(point).spaces:
                 if space.mixed and space.orthonormal and not captured:
@@ -82,10 +93,21 @@ class PiecewiseMove(Move):
     def squares(self) -> list[Tensor]:
         return self._proposer.squares(self._pieces)
 
+    def sums(self, clips: Clips, period: int | None) -> auto.Sums | None:
+        if not self._plan.groups[self.chunks[0].stack.group].get("auto_lr"):
+            return None
+        (proposal,) = self._proposer.estimated(self.chunks)  # and again when it is written
+        stages.precondition(proposal, clips, Verdict("ignore"), observed=False)
+        return auto.sums_of(proposal, period, partial(setattr, self, "_step"))
+
     def reserve(self, clips: Clips) -> None:
         self._clips = clips
-        if not self.chunks[0].store.columns:
-            self.chunks[0].allocate_declared()
+        (chunk,), refreshes = self.chunks, self._proposer.settings.refreshes
+        waits = (
+            type(chunk.stack.schema.method.estimator) is SVRG and not refreshes
+        )  # for a snapshot
+        if not (chunk.store.columns or waits):
+            chunk.allocate_declared()
 
     def write(self, good: Any) -> None:
         proposer = replace(self._proposer, verdict=Verdict("ignore"))  # it has been reached
@@ -95,7 +117,8 @@ class PiecewiseMove(Move):
     def _write(self, proposer: Proposer, piece: Chunk, good: Any) -> None:
         # Where the host need not wait to see the retraction's error, the quick route is tried.
         reads = piece.stack.backend is not None and not piece.stack.flat
-        proposal = proposer.propose(piece, Route.SAFE if reads else Route.NO_READ, self._clips)
+        route = Route.SAFE if reads else Route.NO_READ
+        proposal = proposer.propose(piece, route, self._clips, self._step)
         if not reads and proposal.space.orthonormal:
             # Only a singular matrix, written through ``.data`` and not moved at all, needs this.
             finite = proposal.point.sum((1, 2), keepdim=True).abs() < math.inf

@@ -30,6 +30,7 @@ from rsto_torch.optim._groups.checks import (
     manifold_in,
     names,
 )
+from rsto_torch.optim.rules import Rule
 
 #: A step's temporaries may take so many bytes, or a quarter of the weights' if that is more.
 LEAST_BUDGET = 2**26
@@ -234,11 +235,19 @@ class Plan:
         matrix = max((4 * math.prod(s.geometry.sides(s.whole.shape)) for s, _ in curved), default=0)
         room = min(max(LEAST_BUDGET, exact // 4), most * _COPIES + _LARGEST_COPIES * matrix)
         self.room = int(0.95 * room)  # the rest is for the sums of each matrix
-        summed = any(group.get("normalize") or group.get("auto_lr") for group in self.groups)
+        automatic = any(group.get("auto_lr") for group in self.groups)
+        summed = any(group.get("normalize") for group in self.groups)
         joint = summed or self.curvatures or self.ranks.mesh_groups
-        self.chunk_bytes = most if exact > most and not (joint or paired) else 0
+        if paired:  # the first gradients are held in any case, so larger chunks cost little
+            apart = not automatic or all(map(_measures_apart, stacks))
+            most, large = max(LEAST_BUDGET, weights) // _COPIES, apart and exact > LEAST_BUDGET
+        else:
+            large = not automatic and exact > most
+        self.chunk_bytes = most if large and not joint else 0
         clips = any(group["max_grad_norm"] is not None for group in self.groups)
-        self.together = bool(joint or self.ties.tied or (clips and not self.chunk_bytes))
+        self.together = bool(
+            joint or automatic or self.ties.tied or (clips and not self.chunk_bytes)
+        )
 
     def _release(self, states: States, params: list[Tensor]) -> None:
         """Drop the state of parameters that have left the groups, once nothing else holds them."""
@@ -250,6 +259,12 @@ class Plan:
             if (survivor := reference()) is not None:
                 states[survivor] = entries
                 self._former.add(id(survivor))
+
+
+def _measures_apart(stack: Stack) -> bool:
+    """Whether its step is automatic, and would be the same in whatever chunks it were measured."""
+    plain = type(stack.schema.method.rule) is Rule and stack.penalty is None
+    return not stack.trainable or (plain and stack.schema.group.get("auto_lr", False))
 
 
 def _has_address(parameter: Tensor) -> bool:

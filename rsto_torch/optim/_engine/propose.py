@@ -13,7 +13,7 @@ from rsto_torch.manifolds._space import Mixed, Route, Space
 from rsto_torch.optim._chunks.base import Chunk
 from rsto_torch.optim._chunks.parts import by_part
 from rsto_torch.optim._chunks.proposal import Proposal
-from rsto_torch.optim._engine import stages
+from rsto_torch.optim._engine import auto, stages
 from rsto_torch.optim._engine.gradients import CURRENT, FULL, REFERENCE
 from rsto_torch.optim._engine.moves import Clips
 from rsto_torch.optim._engine.plan import Plan
@@ -35,15 +35,16 @@ class Proposer:
     plan: Plan
     settings: Settings
     verdict: Verdict
-    refreshes: bool
     observed: bool
 
-    def propose(self, chunk: Chunk, route: Route, clips: Clips) -> Proposal:
-        """Step one chunk alone."""
+    def propose(self, chunk: Chunk, route: Route, clips: Clips, step: Any = None) -> Proposal:
+        """Step one chunk alone. ``step`` is the factor that ``lr="auto"`` has found, if any."""
         proposal, verdict = self._read(chunk, None), self.verdict
         try:
             stages.estimate(proposal)
             stages.precondition(proposal, clips, verdict, self.observed)
+            if step is not None:
+                auto.apply(proposal, step)
             stages.find_move(proposal, verdict)
         except Exception:
             if verdict.checks and _is_spoiled(proposal.sample):
@@ -52,7 +53,7 @@ class Proposer:
         if not self.observed:  # so that the temporaries of stages, and of chunks, do not add up
             proposal.release()
         stages.retract(proposal, route, verdict)
-        if type(proposal.space).carry is Space.carry and not proposal.method.estimator.paired:
+        if type(proposal.space).carry is Space.carry and not self.settings.holds:
             del proposal.move
         return proposal
 
@@ -95,14 +96,14 @@ class Proposer:
     def _read(self, chunk: Chunk, starts: dict[int, Tensor] | None) -> Proposal:
         """``starts`` says where a tied parameter's forerunners have left it."""
         plan, stack, observed = self.plan, chunk.stack, self.observed
-        group = plan.groups[stack.group]
+        group, refreshes = plan.groups[stack.group], self.settings.refreshes
         estimator, rule = method = stack.schema.method
         # The point may be a view of the parameter, unless it may be read after that is written: by
         # a tied weight's state, a monitor that measures or transports there, or a user's estimator.
         own = plan.together and id(stack.params[0]) in plan.ties.tied
         if observed or estimator.paired:
             kind, options = stack.geometry[:2]
-            uses_point = kind.metric_varies or self.refreshes or kind.waits(options)
+            uses_point = kind.metric_varies or refreshes or kind.waits(options)
             own = own or bool(observed and uses_point) or not (stack.flat or method.takes_parts)
         point, state, count, gradients = chunk.read(own)
         space = origin = chunk.geometry.at(point)
@@ -116,7 +117,7 @@ class Proposer:
         decayed_at = point if estimator.paired else origin.point
         size, growth = self.settings.size(stack, count), None
         if chunk.geometry.learns:
-            slopes = _prepared(gradients[FULL if self.refreshes else CURRENT], point, group)
+            slopes = _prepared(gradients[FULL if refreshes else CURRENT], point, group)
             if stack.penalty is not None:  # only L1 is allowed
                 slopes = torch.add(slopes, point.sign(), alpha=stack.penalty.mu)
             growth = by_part(sizes.growth, space, state, slopes, count + 1, size)
@@ -127,7 +128,7 @@ class Proposer:
         sample.gain = estimator.gain(group)
         if (reference := state.get("reference") if estimator.paired else None) is not None:
             sample.reference = space.at(reference)
-        if self.refreshes:
+        if refreshes:
             sample.full_gradient = _prepared(gradients[FULL], point, group)
             self.verdict.watch(sample.gradient)
         elif reference is not None:

@@ -15,13 +15,15 @@ class Settings:
 
     Attributes:
         rates: They take the place of each group's ``lr``, unless they are None.
-        general: Whether the optimizer needs more of two-gradient stacks than a kernel gives.
+        refreshes: Whether it has taken the gradient over all data.
+        holds: Whether the optimizer will read every proposal.
     """
 
     groups: list[Group]
     rates: list[Any] | None
     size_of: Callable[[Geometry, Any, Group], Any]
-    general: bool
+    refreshes: bool
+    holds: bool
 
     def size(self, stack: Stack, count: Any) -> Any:
         """Its step, after ``count`` steps."""

@@ -13,7 +13,7 @@ from rsto_torch._precision import multiplies_bfloat16
 from rsto_torch.kernels import BACKENDS
 from rsto_torch.kernels.matrices import Matrices, matrices_of
 from rsto_torch.manifolds._block_space import Part, with_precision
-from rsto_torch.manifolds._space import Mixed
+from rsto_torch.manifolds._space import Geometry, Mixed
 from rsto_torch.optim._chunks import counts
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.shards import Shards
@@ -62,8 +62,9 @@ def stores(
     """The parts of a stack, each with its state."""
     schema, method, group = stack.schema, stack.schema.method, stack.schema.group
     members: dict[Hashable, list[int]] = {}
+    most = _most_in(stack, limits)
     if stack.whole.dtype is torch.float32:
-        choose = partial(_precision, method.rule, group["precision"], stack.device)
+        choose = partial(_precise, stack, min(most, len(stack.params)))
         stack.geometry = with_precision(stack.geometry, stack.whole.shape, choose)
     for index, parameter in enumerate(stack.params):
         entries = states.get(parameter, NO_ENTRIES)
@@ -80,7 +81,6 @@ def stores(
         if isinstance(stack, Shards):
             stack.align(entries, tensors)
         members.setdefault(history, []).append(index)
-    most = _most_in(stack, limits)
     loaded = limits.loaded and not (limits.capturable or stack.sharded)
     parts = [same[i : i + most] for same in members.values() for i in range(0, len(same), most)]
     for number, part in enumerate(map(stack.subset, parts)):
@@ -90,6 +90,18 @@ def stores(
             part.sharded or all(map(Tensor.is_contiguous, part.params))
         )
         yield Store(part, states, limits.capturable, strided).adopt(loaded)
+
+
+def _precise(stack: Stack, count: int, part: Part) -> Geometry:
+    """A part's geometry, with the products that it is to use on so many parameters."""
+    geometry, group, device = part.geometry, stack.schema.group, stack.device
+    mixed = _precision(stack.schema.method.rule, group["precision"], device, part)
+    wanted = group["precision"] != "full" and group["fused"] is not False and not stack.sharded
+    products = None
+    if wanted and geometry.space.orthonormal and kernels.runs_triton(device):
+        count, sides = count * part.layout.batch, geometry.sides(part.shape)
+        products = kernels.for_products(count, sides, device, bool(group["fused"]))
+    return geometry._replace(mixed=mixed, products=products or geometry.products)
 
 
 def _precision(rule: Rule, precision: str, device: torch.device, part: Part) -> Mixed:

@@ -47,7 +47,7 @@ class StagedMove(KernelMove):
         limit = self._terms.group["max_grad_norm"]
         return None if limit is None else clips[float(limit)].to(self.chunks[0].stack.device)
 
-    def sums(self, clips: Clips) -> Sums | None:
+    def sums(self, clips: Clips, period: int | None) -> Sums | None:
         if not self._terms.method.measures:
             return None
         (chunk,), kernel = self.chunks, self._kernel
@@ -58,7 +58,7 @@ class StagedMove(KernelMove):
         if (penalty := chunk.stack.penalty) is not None:  # it pulls too
             length = length.add(penalty(self._estimates()[0]).sum().square(), alpha=1 / size)
         extent, pair = (torch.full_like(length, size), length, slope), (rise, bend, run, run, slope)
-        return Sums(chunk.stack, chunk.store.counts.value + 1, extent, pair, self._resize)
+        return Sums(chunk.stack, chunk.store.counts.value + 1, self._resize, extent, pair)
 
     def _resize(self, step: Tensor) -> None:
         self._step = step.to(self.chunks[0].stack.device, torch.float32)

@@ -41,7 +41,7 @@ def propose_together(
         if not plan.chunk_bytes:
             clips = clipping.measure(proposals, _squares, moves, plan.groups, verdict)
         proposer.each(stages.precondition, proposals, clips, verdict, proposer.observed)
-        sums = [found for move in moves if (found := move.sums(clips))]
+        sums = [found for move in moves if (found := move.sums(clips, measured.period))]
         auto = _size_jointly(proposals, sums, measured, verdict)
         proposer.each(stages.find_move, proposals, verdict)
         proposer.each(stages.retract, proposals, route, verdict)

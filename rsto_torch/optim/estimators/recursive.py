@@ -16,7 +16,7 @@ class Spider(Estimator):
 
     takes = {"correction": CORRECTION}
     entries = ("estimate",)
-    paired, needs = True, "entries"
+    paired, needs, bounded = True, "entries", True
 
     def correct(self, sample: Sample, previous: Tensor, options: Options) -> Tensor:
         """The new estimate, given the last one in the reference point's space."""
@@ -68,7 +68,7 @@ class RecursiveMomentum(Spider):
         "rho": Option(0.1, *FRACTION),
         "rho_power": Option(2 / 3, *NON_NEGATIVE),
     }
-    needs, anchor = "entries", ""
+    needs, bounded, anchor = "entries", True, ""
 
     def correct(self, sample: Sample, previous: Tensor, options: Options) -> Tensor:
         memory, correction = _memory(sample, options), options["correction"]

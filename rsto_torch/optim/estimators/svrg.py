@@ -19,7 +19,7 @@ class SVRG(Estimator):
 
     takes = {"correction": CORRECTION}
     entries = ("full_gradient",)
-    paired, needs = True, "entries"
+    paired, needs, bounded = True, "entries", True
     anchor = "reference"
 
     def __init__(self, snapshot: str) -> None:

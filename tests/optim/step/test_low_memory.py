@@ -3,6 +3,7 @@
 import copy
 import warnings
 from contextlib import nullcontext
+from unittest import mock
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from benchmarks.sharding.meter import Meter
 from benchmarks.speed.launches import noting
 from rsto_torch._geoopt import geoopt
 from rsto_torch.optim._engine import plan
+from rsto_torch.optim._engine.piecewise import PiecewiseMove
 from tests.marks import half_slow, since, slow
 from tests.monitor.support import read
 from tests.optim.kit import assert_same, build, through_a_file
@@ -87,6 +89,93 @@ def test_it_agrees_with_the_held_step_and_resumes(name, route, in_pieces):
     assert_same(train(optimizer, 2), expected, 1e-11)
     assert_same(train(twin, 2), outcome(optimizer))
     assert optimizer._plan.chunk_bytes and optimizer.steps == 4
+
+
+PAIRED = [
+    ("RSRM", dict(correction=0.7)),
+    ("RSRM", dict(lr="auto")),
+    ("RSRM", dict(precondition="muon")),
+    ("RSVRG", dict(lr="auto")),
+    ("RSVRG", dict(lr="auto", period=1)),
+    ("RSVRG", dict(sgd_first_period=True, precondition="adam")),
+    ("RSVRG", dict(snapshot="centroid")),
+    ("RSPIDER", dict(lr="auto")),
+    ("RSPIDER", dict(restart_ratio=0.9)),
+]
+
+
+def paired(name, params, **options):
+    """The optimizer, and what takes its steps."""
+
+    def closure():
+        give_gradients(params)
+        return sum(-(3 * p.detach() + 1).cos().sum() for p in params) / 3
+
+    if name != "RSRM":
+        options = {"period": 3, "full_closure": closure, **options}
+    optimizer = getattr(rsto, name)(params, **{"lr": 0.02, **options})
+
+    def steps(count):
+        for _ in range(count):
+            optimizer.step(closure)
+        tuning = optimizer.state_dict()["tuning"].get(0, {})
+        return *outcome(optimizer), torch.tensor([float(tuning[key]) for key in sorted(tuning)])
+
+    return optimizer, steps
+
+
+@pytest.mark.filterwarnings("ignore:With capturable=True")
+@pytest.mark.parametrize(("name", "options"), PAIRED, ids=str)
+@pytest.mark.parametrize("route", ["usual", slow("eager"), "clipped", "captured"])
+def test_two_gradients_agree_with_the_held_step_and_resume(name, options, route, monkeypatch):
+    if route == "captured" and options.keys() & {"snapshot", "restart_ratio"}:
+        route = "eager"
+    options = options | ROUTES[route]
+    expected = paired(name, weights(), **options)[1](8)
+    monkeypatch.setattr(plan, "LEAST_BUDGET", 2**12)
+    write = mock.create_autospec(PiecewiseMove.write, side_effect=PiecewiseMove.write)
+    monkeypatch.setattr(PiecewiseMove, "write", write)
+    optimizer, steps = paired(name, params := weights(), **options)
+    steps(4)
+    twin, others = paired(name, copy.deepcopy(params), **options)
+    twin.load_state_dict(through_a_file(optimizer.state_dict()))
+    assert_same(found := steps(4), expected, 1e-8)
+    assert_same(others(4), found)
+    assert write.called is ("restart_ratio" not in options)
+
+
+@pytest.mark.parametrize("bad_call", [0, 1])
+def test_nothing_moves_if_either_of_two_gradients_is_not_finite(bad_call, monkeypatch):
+    monkeypatch.setattr(plan, "LEAST_BUDGET", 2**12)
+    optimizer, steps = paired("RSRM", params := weights(), lr="auto")
+    before, calls = steps(2), iter(range(2))
+
+    def closure():
+        give_gradients(params)
+        params[7].grad[-1, -1] = torch.inf if next(calls) == bad_call else 1
+
+    with pytest.raises(FloatingPointError, match="param7 .*gradient.* not finite"):
+        optimizer.step(closure)
+    assert_same(steps(0), before)
+
+
+@pytest.mark.parametrize("lr", [0.01, "auto"])
+@pytest.mark.parametrize("name", ["RSRM", "RSVRG", "RSPIDER"])
+def test_two_gradients_hold_about_twice_the_weights(name, lr):
+    params = [torch.empty(1024, 512, device="meta") for _ in range(128)]
+    gradients = list(map(torch.empty_like, params))
+
+    def closure():
+        for p, gradient in zip(params, gradients, strict=True):
+            p.grad = gradient
+
+    more = {} if name == "RSRM" else dict(period=3, full_closure=closure)
+    optimizer = getattr(rsto, name)([{"params": params, "manifold": rsto.Stiefel()}], lr, **more)
+    with noting(lambda launch: None):
+        for number in range(4):
+            with Meter() as meter:
+                optimizer.step(closure)
+            assert not number or meter.peak < 2 * sum(p.nbytes for p in params)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.complex128])
