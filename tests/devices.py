@@ -13,6 +13,7 @@ from torch.utils._device import _device_constructors
 CPU = torch.device("cpu")
 TESTS = Path(__file__).parent
 PLACED = {"kernels", "manifolds", "nn", "optim", "problems", "prox", "solving", "test_sparsity.py"}
+PLACED |= {"test_waits.py"}
 
 _FACTORIES = _device_constructors()
 _DRAWS = {torch.rand, torch.randn, torch.randint, torch.randperm}

@@ -35,6 +35,8 @@ def orthonormalize(y: Tensor, route: Route, split: Split = WHOLE, by: Products =
     if route is Route.SAFE:
         if split.divided:
             return _by_shifted_passes(y, split)
+        if _qr_loops(y) and (found := _by_shifted_passes(y, split)).error < 1:  # type: ignore[operator]
+            return Move(found.point, nonfinite(found.point))
         q, r = anywhere(torch.linalg.qr, y)
         q = torch.where(r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0, -q, q)
         return Move(q, nonfinite(y) + nonfinite(q))
@@ -46,6 +48,11 @@ def orthonormalize(y: Tensor, route: Route, split: Split = WHOLE, by: Products =
     error = factor.diagonal(0, 1, 2).real.pow(-2).mul_(LEAST_PIVOT)
     lengths = torch.add(failed.unsqueeze(1), gram.diagonal(0, 1, 2).real, alpha=1 / LONGEST_COLUMN)
     return Move(_divide(y, factor, by), error.maximum(lengths))
+
+
+def _qr_loops(y: Tensor) -> bool:
+    """Whether torch's QR would take more launches than the shifted passes, by going one by one."""
+    return y.is_cuda and len(y) > 16 and not y.requires_grad
 
 
 def polish(
@@ -74,7 +81,7 @@ def _shifted_pass(y: Tensor, roundings: float, split: Split, by: Products = PLAI
 
 
 def _by_shifted_passes(y: Tensor, split: Split) -> Move:
-    """The safe route where no rank has all rows. A pass gains about six digits of conditioning."""
+    """The safe route by batched calls alone. A pass gains about six digits of conditioning."""
     q = in_double(y / split.largest(y.abs(), (1,)))
     for _ in range(3):
         q = _shifted_pass(q, 8 * split.sides(y)[0] ** 0.5, split)

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -30,7 +31,8 @@ _MOST_PICTURES = 8
 class TensorBoardMonitor:
     """Log an optimizer's steps for TensorBoard, with no change to the loop or the iterates.
 
-    It logs the first step, every ``every``-th, and each one that refreshes or is skipped. In a
+    It logs the first step, every ``every``-th, and each one that refreshes or is skipped.
+    With ``capturable=True`` a skipped step shows only in the count of the next log. In a
     distributed run only rank 0 logs, and it never waits for another rank. Parameters are named
     after the optimizer's ``model=``.
 
@@ -90,7 +92,8 @@ class TensorBoardMonitor:
         self._hooks, self._previous = [], []
         self._optimizer._observers.remove(self)
         try:
-            if self._pictured != self._step():
+            self._step = self._counts()[0]
+            if self._pictured != self._step:
                 self._draw()
         finally:
             self._sparse = []
@@ -102,12 +105,20 @@ class TensorBoardMonitor:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _step(self) -> int:
-        return self._optimizer.steps + self._optimizer.skipped_steps
+    def _counts(self, *more: Any) -> Sequence[int]:
+        """Those of all steps, of the skipped ones, and any more. On a device, it is one read."""
+        counts = [self._optimizer._progress[key] for key in ("steps", "skipped_steps")] + [*more]
+        good, *rest = torch.stack(counts).tolist() if isinstance(counts[0], Tensor) else counts
+        return good * bool(self._optimizer.state) + rest[0], *rest
 
     def _begin(self, refreshes: bool) -> bool:
-        due = (self._step() + 1) % self._every == 0 or self._logged is None
-        self._due, self._skipped = due or refreshes, self._optimizer.skipped_steps
+        # A captured step's counts are read only to be logged. In between, the host counts.
+        skipped = self._optimizer._progress["skipped_steps"]
+        self._is_captured = isinstance(skipped, Tensor)
+        if self._logged is None or not self._is_captured:
+            self._step = self._counts()[0]
+        self._due = refreshes or self._logged is None or (self._step + 1) % self._every == 0
+        self._skipped = skipped.clone() if self._is_captured and self._due else skipped
         self._row, self._sized = Row(), set[str]()
         self._lengths: list[Tensor] = []
         self._estimates: list[Estimate] = []
@@ -127,7 +138,12 @@ class TensorBoardMonitor:
         optimizer = self._optimizer
         calls, self._calls = self._calls, optimizer.closure_calls
         self._bare_steps += calls == self._calls
-        moved = optimizer.skipped_steps <= self._skipped and bool(found.chunks)
+        moved = bool(found.chunks)
+        if self._is_captured and moved and not self._due:
+            self._step += 1
+        else:
+            self._step, self._skipped, before = self._counts(self._skipped)
+            moved = moved and self._skipped <= before
         if self._due or not moved:
             with torch.no_grad(), full_precision(optimizer._plan.device_types):
                 self._log(found, moved)
@@ -139,7 +155,7 @@ class TensorBoardMonitor:
         self._previous, self._logged, self._pictured = [], None, None
 
     def _log(self, found: Gradients, moved: bool) -> None:
-        optimizer, row, step = self._optimizer, self._row if moved else Row(), self._step()
+        optimizer, row, step = self._optimizer, self._row if moved else Row(), self._step
         loss = found.loss
         if isinstance(loss, Tensor):
             if loss.numel() == 1 and not (loss.is_complex() or is_sharded(loss)):
@@ -149,7 +165,7 @@ class TensorBoardMonitor:
         row.add("gradient_evaluations/batch", optimizer.closure_calls + self._bare_steps)
         if optimizer.full_closure_calls:
             row.add("gradient_evaluations/full", optimizer.full_closure_calls)
-        row.add("progress/skipped_steps", optimizer.skipped_steps)
+        row.add("progress/skipped_steps", self._skipped)
         if moved:
             self._add_estimates(row, found.refresh is not None)
             self._sparse = [s.stack for s in optimizer._plan.stores if s.stack.penalty is not None]
@@ -186,7 +202,7 @@ class TensorBoardMonitor:
 
     @torch.no_grad()
     def _draw(self) -> None:
-        self._pictured = step = self._step()
+        self._pictured = step = self._step
         chosen = [(s, index) for s in self._sparse for index in range(len(s.params))]
         for stack, index in chosen[:_MOST_PICTURES]:
             picture = _measures.pattern(stack, index, self._threshold)

@@ -18,7 +18,7 @@ def best_outliers(
     descends; and one between them.
     """
     values, rank, eps = entries.values, basis.shape[1], torch.finfo(basis.dtype).eps
-    rows = torch.arange(len(start), device=start.device).repeat_interleave(entries.counts)
+    rows = torch.repeat_interleave(entries.counts, output_size=len(values))
     offsets, design = entries.counts.cumsum(0) - entries.counts, basis[entries.columns]
     outer = (basis[:, :, None] * basis[:, None, :]).flatten(1)
     identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)

@@ -45,7 +45,9 @@ class LowRankCompletion(nn.Module):
         entries = self._entries(batch)
         # The coefficients minimise this very loss, so its gradient has no term through them.
         coefficients = self._solve(entries)
-        per_entry = coefficients.repeat_interleave(entries.counts, dim=0)
+        per_entry = coefficients.repeat_interleave(
+            entries.counts, 0, output_size=len(entries.values)
+        )
         fitted = (self.basis.index_select(0, entries.columns) * per_entry).sum(-1)
         loss = (fitted - entries.values).square().sum()
         if self.shrinkage:
@@ -85,7 +87,7 @@ class LowRankCompletion(nn.Module):
         entries = self._entries(batch)
         both = self._solve(entries, inverse=True)
         coefficients, inverse = both[..., 0], both[..., 1:]
-        rows = torch.repeat_interleave(entries.counts)
+        rows = torch.repeat_interleave(entries.counts, output_size=len(entries.values))
         design = self.basis.index_select(0, entries.columns)
         errors = (1 - self.shrinkage) * (design * coefficients[rows]).sum(-1) - entries.values
         slopes = (self.shrinkage * coefficients).index_add(0, rows, design * errors[:, None])
@@ -108,7 +110,8 @@ class LowRankCompletion(nn.Module):
         if inverse:
             target = torch.cat([target, eye_like(gram).expand_as(gram)], -1)
         factor, failed = torch.linalg.cholesky_ex(gram)
-        solution = torch.cholesky_solve(target, factor)
+        half = torch.linalg.solve_triangular(factor, target, upper=False)  # cholesky_solve reads
+        solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)
         # Rounding can let a singular matrix pass the factorisation, so count the entries too.
         singular = (failed != 0) | ((entries.counts < rank) & (self.shrinkage == 0))
         singular &= gram.isfinite().all(dim=(1, 2))

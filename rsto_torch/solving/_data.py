@@ -16,6 +16,8 @@ from rsto_torch.problems import RobustCompletion
 from rsto_torch.problems.observed import Entries, ObservedMatrix
 
 _CHUNK = 2**18  # numbers that a pass over all data reads at a time
+# An accelerator wants more for each launch. The samples are limited for the activations' sake.
+_LARGE_CHUNK, _MOST_SAMPLES = 2**23, 2**14
 _LARGE = 2**20
 _STEPS, _BATCHES = 100, (4, 512)  # in a pass, unless that needs a batch outside these sizes
 
@@ -71,6 +73,10 @@ class Data:
             dtype = self.dtype if self.dtype.is_complex else self.dtype.to_complex()
         elif batch.is_floating_point() or (first and not self._indexes):
             dtype = self.dtype.to_real()
+        if batch.is_cpu and self._device.type == "cuda" and batch.layout is torch.strided:
+            # From pinned memory the copy waits for nothing, so the host runs ahead of the device.
+            pinned = torch.empty(batch.shape, dtype=batch.dtype, device="cpu", pin_memory=True)
+            batch = pinned.copy_(batch.detach()).to(self._device, non_blocking=True)
         return batch.detach().to(self._device, dtype)
 
     def check_finite(self) -> None:
@@ -107,7 +113,9 @@ class Arrays(Data):
         # On large data Newton's method finishes, so fewer steps that cost less Python will do.
         usual = self.samples // (_STEPS // 4 if self.is_large else _STEPS)
         self.batch_size = min(batch_size or min(max(usual, _BATCHES[0]), _BATCHES[1]), self.samples)
-        self._chunk = max(self.batch_size, int(_CHUNK / max(self.numbers / self.samples, 1)))
+        width = max(self.numbers / self.samples, 1)
+        more = 0 if like.is_cpu else min(int(_LARGE_CHUNK / width), _MOST_SAMPLES)
+        self._chunk = max(self.batch_size, int(_CHUNK / width), more)
 
     def _rows(self, rows: slice | Tensor) -> Any:
         parts = tuple(_pick(part, rows) for part in self._parts)
@@ -126,8 +134,11 @@ class Arrays(Data):
 
     def drawn(self) -> Iterator[tuple[Any, int]]:
         generator, size = torch.Generator().manual_seed(0), self.batch_size
+        # If the data is on a device, their order goes there once for each pass.
+        places = {part.device if isinstance(part, Tensor) else "cpu" for part in self._parts}
+        place = places.pop() if len(places) == 1 else "cpu"
         while True:
-            order = torch.randperm(self.samples, generator=generator, device="cpu")
+            order = torch.randperm(self.samples, generator=generator, device="cpu").to(place)
             for rows in order[: self.samples // size * size].view(-1, size).sort().values:
                 yield self._rows(rows), size
 

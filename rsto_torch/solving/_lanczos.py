@@ -60,14 +60,16 @@ class Lanczos:
             if count <= room:
                 self._basis[count - 1] = vector
             image, basis = self._operator(vector), self._basis[:count]
-            diagonal = float(image @ vector)
-            image = image.add(vector, alpha=-diagonal).add_(before, alpha=-beside)
+            along = image @ vector
+            image = image.addcmul(along, vector, value=-1).add_(before, alpha=-beside)
             # Exact products would leave nothing along the earlier vectors.
             errors = basis @ image
-            self._noise = max(self._noise, float(errors.abs().max()))
             image = self._project(image.addmv_(basis.T, errors, alpha=-1))
             image = image.addmv_(basis.T, basis @ image, alpha=-1)
-            beside = float(image.norm())
+            diagonal, noise, beside = torch.stack(
+                [along, errors.abs().max(), image.norm()]
+            ).tolist()
+            self._noise = max(self._noise, noise)
             yield vector, diagonal, beside
             before, vector = vector, image / beside
 

@@ -218,12 +218,12 @@ class Objective:
 
     def evaluate(self, values: list[Tensor], batches: Batches | None = None) -> Evaluation:
         """The mean loss and its gradients at these values, over all data or over these batches."""
-        total = 0.0
+        total: Any = 0.0
 
         def gradients(batch: Any, size: int) -> Sequence[Tensor | None]:
             nonlocal total
             loss = self.loss(batch) * self.factor
-            total += loss.item() * size
+            total = total + in_double(loss.detach()) * size  # which is read once, at the end
             found = torch.autograd.grad(loss, self.params, allow_unused=True)
             if all(gradient is None for gradient in found):
                 raise ValueError(_DETACHED)
@@ -231,7 +231,7 @@ class Objective:
 
         self.write(values)
         means, count = self._mean(gradients, batches)
-        return Evaluation(values, total / count, means)
+        return Evaluation(values, float(total) / count, means)
 
     def differentiate(
         self, values: list[Tensor], moves: list[Tensor], batches: Batches | None = None

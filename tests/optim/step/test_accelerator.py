@@ -129,7 +129,7 @@ def test_operations_reads_and_state(method, device, like_a_gpu):
 @pytest.mark.parametrize("method", [("RProxSGD", 0.05, {}), ("RProxSPB", "auto", {})], ids=str)
 def test_a_proximal_step_reads_once_for_each_newton_step(method, device, like_a_gpu):
     params = [rsto.StiefelParameter.random(30, 3, device=device) for _ in range(4)]
-    _, records = record(method, params, prox=rsto.L1(0.1))
+    _, records = record(method, params, prox=rsto.L1(0.1), fused=False)
     for step in records:
         # Each Newton step factors its Hessian, and the retraction its Gram matrix.
         newton_steps = step.counts["linalg_cholesky_ex"] + step.counts["linalg_lu_factor_ex"] - 1
