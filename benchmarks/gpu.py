@@ -26,7 +26,17 @@ from benchmarks.speed.steppers import Stepper
 
 ROOT = Path(__file__).parents[1]
 #: The tests whose tensors ``--device`` places.
-TESTS = ("kernels", "optim", "manifolds", "prox", "solving", "problems", "nn", "test_sparsity.py")
+TESTS = (
+    "kernels",
+    "optim",
+    "manifolds",
+    "prox",
+    "solving",
+    "problems",
+    "nn",
+    "test_sparsity.py",
+    "test_waits.py",
+)
 _WARM_UP, _COMPARED = 3, 5  # steps
 _SECONDS = 580  # for all parts together. The tests come last, and get what is left.
 _MOST_WORKERS = 8  # each holds a context on the device
@@ -120,6 +130,12 @@ def time_dictionaries(options: argparse.Namespace) -> None:
     _time("spheres", options)
 
 
+def time_narrow(options: argparse.Namespace) -> None:
+    """Narrow and square matrices beside their peers, and the proximal subproblem"""
+    _time("narrow", options)
+    _time("subproblem", options)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run every part, also after one has failed. Returns how many have."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
@@ -142,7 +158,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"--out {options.out} cannot be written: {error.strerror}.")
     options.rounds, options.turn = 1 if options.quick else 11, 0.03
     report, failures = f"# rsto_torch on {options.device}\n\n{describe(options.device)}\n", 0
-    for part in (time_transformers, time_dictionaries, compare_captured, run_tests):
+    for part in (time_transformers, time_dictionaries, time_narrow, compare_captured, run_tests):
         print(f"{part.__doc__} ...", flush=True)
         verdict = "passed"
         with contextlib.redirect_stdout(text := io.StringIO()):

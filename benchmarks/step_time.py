@@ -13,15 +13,16 @@ import torch
 
 from benchmarks.harness.machine import describe
 from benchmarks.harness.tables import show
-from benchmarks.speed import counts, matrices, memory, models, rivals, steppers
+from benchmarks.speed import counts, matrices, memory, models, narrow, rivals, steppers
 
 _TABLES = (
     *(matrices.peers, matrices.methods, matrices.options, matrices.defaults, matrices.scaling),
     *(rivals.rivals, models.wide, models.plain, models.spheres, models.sparse, models.geoopts),
-    *(memory.memory, counts.counts, matrices.compiled),
+    *(memory.memory, counts.counts, narrow.launches),
+    *(narrow.narrow, narrow.subproblem, matrices.compiled),
 )
 TABLES = {table.__name__: table for table in _TABLES}
-DEFAULT_TABLES = list(TABLES)[:-1]  # the last needs a C++ compiler
+DEFAULT_TABLES = list(TABLES)[:-3]  # two are for a GPU, and the last needs a C++ compiler
 
 
 def main(argv: Sequence[str] | None = None) -> None:

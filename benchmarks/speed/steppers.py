@@ -57,7 +57,8 @@ def problem(shape: Shape, device: torch.device) -> tuple[Tensor, Tensor]:
     return points.to(device), gradients.to(device)
 
 
-def _given(make: Callable[[Tensor], Tensor], points: Any, gradients: Any) -> list[Tensor]:
+def given_as(make: Callable[[Tensor], Tensor], points: Any, gradients: Any) -> list[Tensor]:
+    """Parameters that have these values and gradients."""
     params = [make(point.clone(memory_format=torch.contiguous_format)) for point in points]
     for parameter, gradient in zip(params, gradients, strict=True):
         parameter.grad = gradient.clone(memory_format=torch.contiguous_format)
@@ -68,7 +69,7 @@ def ours(
     points: Tensor, gradients: Tensor, manifold: Any, method: str = "RSGD", **options: Any
 ) -> Stepper:
     """One of our optimizers. A two-gradient method's closure hands over the given gradients."""
-    params = _given(lambda x: rsto.ManifoldParameter(x, manifold), points, gradients)
+    params = given_as(lambda x: rsto.ManifoldParameter(x, manifold), points, gradients)
     given, options = [p.grad for p in params], {"lr": LR, **options}
 
     def closure() -> None:
@@ -119,7 +120,7 @@ def on_pca(method: str, size: int, device: torch.device) -> Stepper:
 
 def with_geoopt(points: Any, gradients: Any, manifold: Any) -> Stepper:
     """geoopt's RiemannianSGD."""
-    params = _given(lambda x: geoopt.ManifoldParameter(x, manifold), points, gradients)
+    params = given_as(lambda x: geoopt.ManifoldParameter(x, manifold), points, gradients)
     return Stepper(geoopt.optim.RiemannianSGD(params, LR, momentum=MOMENTUM).step, lambda: params)
 
 
@@ -127,7 +128,7 @@ def with_pogo(points: Tensor, gradients: Tensor) -> Stepper:
     """POGO, on (parameters, matrices, rows, columns), transposed to the layout that it prefers."""
     from pogo import POGO, base
 
-    params = _given(nn.Parameter, points.mT, gradients.mT)
+    params = given_as(nn.Parameter, points.mT, gradients.mT)
     return Stepper(POGO(params, base.SGD(momentum=MOMENTUM), LR).step, lambda: params)
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import gpu, step_time
-from benchmarks.speed import counts, launches, rivals, transformers
+from benchmarks import gpu, million, step_time
+from benchmarks.speed import counts, launches, narrow, rivals, transformers
 from tests.marks import slow
 
 
@@ -69,6 +69,35 @@ def test_on_gpt2_it_costs_less_than_muon_and_on_stiefel_under_twice_as_much():
         assert ours.reads == 1 and ours.peak < 124e6  # a quarter of the weights
 
 
+@pytest.mark.parametrize("shape", narrow.SHAPES[:3], ids=str)
+def test_a_narrow_step_takes_four_launches_and_one_read(shape):
+    """A closure at the reference points takes four more: there, its gradients, and back."""
+    most = {"RSGD": 4, "RiemannianAdam": 4, "RiemannianMuon": 4, "RSRM": 8, 'RSVRG, lr="auto"': 23}
+    for method, limit in most.items():
+        found = narrow.counted(method, shape._replace(count=min(shape.count, 130)))
+        assert found.launches["_move_narrow"] == found.reads == 1
+        assert found.launches.total() <= limit
+
+
+@pytest.mark.parametrize("name", ["RSRM", "RSVRG", 'RSVRG, lr="auto"'])
+def test_two_gradients_on_gpt2_use_the_tensor_cores_and_little_memory(name):
+    ours = counted(name)
+    assert ours.peak < 2.25 * 496e6 and ours.operations[torch.float32] < 0.1e12 and ours.reads == 1
+
+
+def test_the_million_rows_are_measured_against_eigh():
+    task = million.Task(torch.randn(400, 12) * torch.tensor([3.0] * 10 + [1.0] * 2), 0.0, 30)
+    end = million.train("RSVRG", task, 0)
+    assert abs(end.gap) <= million.TARGET < task.gaps([task.start(0)])[0] and 2 < end.passes < 30
+
+
+@pytest.mark.slow
+def test_the_million_rows_command_runs(capsys):
+    million.main(["--quick"])
+    printed = capsys.readouterr().out
+    assert printed.count("| geoopt |") == 2 and "| RProxSPB | defaults |" in printed
+
+
 def test_a_rival_that_fails_is_reported_and_one_that_runs_is_the_unit(monkeypatch, capsys):
     found = {"torch": ("torch.optim", "nesterov"), "json": ("json", "indent")}  # it has no Muon
     monkeypatch.setattr(rivals, "RIVALS", found | {"not_installed": ("not_installed", "")})
@@ -88,7 +117,7 @@ def test_make_gpu_runs_on_a_cpu(tmp_path):
     command = ["make", "-o", venv / ".dev", "gpu", f"VENV={venv}", "DEVICE=cpu", arguments]
     subprocess.run(command, cwd=gpu.ROOT, check=True, capture_output=True)
     report = (tmp_path / "report.md").read_text("utf-8")
-    assert report.count(": passed\n") == 4 and "| Stiefel |" in report and "ours, spheres" in report
+    assert report.count(": passed\n") == 5 and "| Stiefel |" in report and "ours, spheres" in report
 
 
 def test_a_part_that_fails_is_reported_and_the_others_run(tmp_path, monkeypatch):

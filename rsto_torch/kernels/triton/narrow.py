@@ -64,7 +64,7 @@ from rsto_torch.manifolds._validate import SLACK
 
 _COUNTING = [*COUNTING, "pieces"]
 #: A matrix is cut while there are fewer programs, and each piece keeps so many rows.
-_PROGRAMS, _LEAST_ROWS, _MOST_PIECES = 512, 1024, 64
+_PROGRAMS, _LEAST_ROWS, _MOST_PIECES = 256, 1024, 64
 
 #: A piece's numbers. The first six are `Kernel.measured`. Then come |t|², and what the later passes
 #: need as it was before any piece wrote.

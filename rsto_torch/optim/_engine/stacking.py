@@ -95,10 +95,11 @@ def stores(
 def _precise(stack: Stack, count: int, part: Part) -> Geometry:
     """A part's geometry, with the products that it is to use on so many parameters."""
     geometry, group, device = part.geometry, stack.schema.group, stack.device
-    mixed = _precision(stack.schema.method.rule, group["precision"], device, part)
-    wanted = group["precision"] != "full" and group["fused"] is not False and not stack.sharded
-    products = None
-    if wanted and geometry.space.orthonormal and kernels.runs_triton(device):
+    triton = group["fused"] is not False and not stack.sharded and kernels.runs_triton(device)
+    if triton and group["precision"] == "auto" and is_narrow(stack):
+        return geometry  # its kernel, in float32, takes far fewer launches than a mixed step
+    mixed, products = _precision(stack.schema.method.rule, group["precision"], device, part), None
+    if triton and group["precision"] != "full" and geometry.space.orthonormal:
         count, sides = count * part.layout.batch, geometry.sides(part.shape)
         products = kernels.for_products(count, sides, device, bool(group["fused"]))
     return geometry._replace(mixed=mixed, products=products or geometry.products)
