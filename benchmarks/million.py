@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 import rsto_torch as rsto
+from benchmarks.harness import tuning
 from benchmarks.harness.machine import describe
 from benchmarks.harness.tables import show
 from benchmarks.harness.timing import now
 from rsto_torch._geoopt import geoopt
 
-TARGET, RANK, MU = 1e-6, 10, 0.005
+TARGET, RANK, MU = 1e-6, 10, 0.03
 _BATCHES, _LOOKS = 100, 4  # in a pass
 
 
@@ -41,6 +42,7 @@ class Task(NamedTuple):
     data: Tensor
     mu: float
     passes: int
+    exact: bool = True
 
     def start(self, seed: int) -> Tensor:
         """The same for every method."""
@@ -48,7 +50,10 @@ class Task(NamedTuple):
         return torch.linalg.qr(noise).Q.contiguous().to(self.data.device)
 
     def gaps(self, points: list[Tensor]) -> list[float]:
-        """Relative to eigh's optimum. Under a penalty, to the minimum nearest to the last point."""
+        """Relative to eigh's optimum, which under a penalty only serves to rank settings.
+
+        There, if ``exact``, they are relative to the minimum that is nearest to the last point.
+        """
         covariance = sum(part.double().T @ part.double() for part in self.data.split(2**16))
         covariance = torch.as_tensor(covariance).cpu() / len(self.data)
         points = [rsto.Stiefel().projx(x.double().cpu()) for x in points]
@@ -56,13 +61,12 @@ class Task(NamedTuple):
         def value(x: Tensor) -> float:
             return float(self.mu * x.abs().sum() - (x * (covariance @ x)).sum())
 
-        best = torch.linalg.eigh(covariance).eigenvectors[:, -RANK:]
-        if self.mu:
+        least = -float(torch.linalg.eigvalsh(covariance)[-RANK:].sum())
+        if self.mu and self.exact:
             problem = _Exact(points[-1], self.mu)
             if not rsto.solve(problem, covariance[None], tol=1e-8).converged:
                 return [math.inf] * len(points)
-            best = problem.basis
-        least = value(best.detach())
+            least = value(problem.basis.detach())
         return [(value(x) - least) / abs(least) for x in points]
 
 
@@ -86,8 +90,8 @@ def _optimizer(method: str, task: Task, seed: int, lr: float, loss: Any) -> tupl
     return x, getattr(rsto, method)([x], **options)
 
 
-def train(method: str, task: Task, seed: int, lr: float = 0.0, decay: float = 1.0) -> End:
-    """With an ``lr``, that shrinks by ``decay`` in each pass. Every row's gradient counts."""
+def train(method: str, task: Task, seed: int, lr: float = 0.0, decay: float = 0.0) -> End:
+    """With an ``lr``, that falls as exp(-``decay`` passes). Every row's gradient counts."""
     rows, looks, seconds = 0, [], 0.0
     subgradient = 0.0 if method.startswith("RProx") else task.mu
 
@@ -103,7 +107,7 @@ def train(method: str, task: Task, seed: int, lr: float = 0.0, decay: float = 1.
         began = now(x.device)
         for batch in itertools.islice(batches, _BATCHES // _LOOKS):
             if lr:
-                optimizer.param_groups[0]["lr"] = lr * decay ** (rows / len(task.data))
+                optimizer.param_groups[0]["lr"] = lr * math.exp(-decay * rows / len(task.data))
             optimizer.zero_grad()
             optimizer.step(lambda batch=batch: loss(x, batch).backward())
         seconds += now(x.device) - began
@@ -114,16 +118,15 @@ def train(method: str, task: Task, seed: int, lr: float = 0.0, decay: float = 1.
 
 
 def tuned(method: str, task: Task, quick: bool) -> dict[str, float]:
-    """The best of a grid, on another start than the one that is reported."""
-    grid = itertools.product(
-        [1.0] if quick else [0.5, 1, 2, 4], [0.5] if quick else [0.5, 0.7, 0.85]
-    )
+    """The settings that reach the target first, or come nearest, from another start."""
 
-    def score(setting: tuple[float, float]) -> tuple[float, float]:
-        end = train(method, task, 0, *setting)
-        return max(end.gap, TARGET) if math.isfinite(end.gap) else math.inf, end.passes
+    def score(setting: Any) -> float:
+        end = train(method, task._replace(exact=False), 0, **setting)
+        return end.passes - task.passes - 2 if end.gap <= TARGET else end.gap
 
-    return dict(zip(("lr", "decay"), min(grid, key=score), strict=True))
+    start = {"lr": 2.0, "decay": 0.5}
+    found = tuning.search(score, start, factor=2.0, most=1 if quick else 24, valleys=True)
+    return found["settings"]
 
 
 def _rows(task: Task, quick: bool) -> Iterator[list[Any]]:
@@ -133,7 +136,9 @@ def _rows(task: Task, quick: bool) -> Iterator[list[Any]]:
     settings |= {name: tuned(name, task, quick) for name in ["RProxSGD"] * (task.mu > 0) + ["RSGD"]}
     settings["geoopt"] = settings["RSGD"]  # the same algorithm
     for method, setting in settings.items():
-        train(method, task._replace(passes=1), 1, **setting)  # its kernels are compiled
+        train(
+            method, task._replace(passes=1, exact=False), 1, **setting
+        )  # its kernels are compiled
         gap, passes, seconds = train(method, task, 1, **setting)
         text = ", ".join(f"{key} {value}" for key, value in setting.items()) or "defaults"
         cells = f"{passes:.1f}", f"{seconds:.2f}", f"{gap:.1e}"

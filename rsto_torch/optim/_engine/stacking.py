@@ -95,7 +95,8 @@ def stores(
 def _precise(stack: Stack, count: int, part: Part) -> Geometry:
     """A part's geometry, with the products that it is to use on so many parameters."""
     geometry, group, device = part.geometry, stack.schema.group, stack.device
-    triton = group["fused"] is not False and not stack.sharded and kernels.runs_triton(device)
+    plain = type(Tensor.detach(stack.params[0])) is Tensor  # neither a shard nor a stand-in
+    triton = group["fused"] is not False and plain and kernels.runs_triton(device)
     if triton and group["precision"] == "auto" and is_narrow(stack):
         return geometry  # its kernel, in float32, takes far fewer launches than a mixed step
     mixed, products = _precision(stack.schema.method.rule, group["precision"], device, part), None
