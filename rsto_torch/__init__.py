@@ -1,7 +1,7 @@
 """Variance-reduced and proximal Riemannian optimizers for PyTorch."""
 
 from rsto_torch import _safe_globals, callbacks, nn, problems  # noqa: F401
-from rsto_torch.manifolds import SPD, Blocks, Grassmann, Rotation, Sphere, Stiefel
+from rsto_torch.manifolds import SPD, Blocks, Grassmann, Rotation, SpectralBall, Sphere, Stiefel
 from rsto_torch.monitor import TensorBoardMonitor
 from rsto_torch.nn import constrain, constrain_hidden, constraints, reproject
 from rsto_torch.optim import (
@@ -57,6 +57,7 @@ __all__ = [
     "SPDParameter",
     "SparseRiemannianAdam",
     "SparseRiemannianSGD",
+    "SpectralBall",
     "Sphere",
     "SphereParameter",
     "Stiefel",

@@ -5,7 +5,9 @@ Lightning's fine-tuning callbacks save whole parameter groups. These classes onl
 
 import torch
 
-from rsto_torch.manifolds import SPD, Blocks, Grassmann, Rotation, Sphere, Stiefel
+from rsto_torch.manifolds import SPD, Blocks, Grassmann, Rotation, SpectralBall, Sphere, Stiefel
 from rsto_torch.prox import L1, L21
 
-torch.serialization.add_safe_globals([L1, L21, SPD, Blocks, Grassmann, Rotation, Sphere, Stiefel])
+torch.serialization.add_safe_globals(
+    [L1, L21, SPD, Blocks, Grassmann, Rotation, SpectralBall, Sphere, Stiefel]
+)

@@ -46,3 +46,18 @@ def look_of(weight: Tensor) -> Look:
     rows, columns = matrix.shape
     largest, length = torch.stack([vector.norm().sqrt(), norm]).nan_to_num().tolist()
     return Look(largest / (rows**-0.5 + columns**-0.5), length / (rows * columns) ** 0.5)
+
+
+@torch.no_grad()
+def look_of_factors(left: Tensor, core: Tensor, right: Tensor) -> Look | None:
+    """That of U S Vᵀ, if these are a truncated SVD. Alone, U and V would look like noise."""
+    constrained = hasattr(left, "manifold") and hasattr(right, "manifold")
+    if not (constrained and core.shape == left.shape[1:] * 2 == right.shape[1:] * 2):
+        return None
+    if not has_values(local(core)) or core.ndim != 2:
+        return None
+    values = (core := Tensor.detach(whole(core)).abs().float()).diagonal()
+    if not (values.all() and torch.equal(core, values.diag())):
+        return None
+    size = values.norm() / (len(left) * len(right)) ** 0.5
+    return Look(float(values.max() / values.median()), float(size))

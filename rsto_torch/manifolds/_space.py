@@ -68,6 +68,9 @@ class Space:
     fixes_norm = False
     #: Whether they hold orthonormal matrices, or multiples of such.
     orthonormal = False
+    #: Whether `retract` projects on a convex set. A preconditioner must then scale a whole matrix
+    #: alike, or the steps would come to rest beside the minimum.
+    isotropic = False
     #: Whether the length of a vector, in this space's coordinates, depends on the point.
     metric_varies = False
     #: Whether the compiled kernels run on these points.
@@ -272,6 +275,11 @@ class Geometry(NamedTuple):
     def learns(self) -> bool:
         """See `Space.learns`."""
         return self.space.learns(self.options)
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether it fixes or bounds the size of its points, of which a step can be a share."""
+        return self.space.fixes_norm or self.space.isotropic
 
     def sides(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Those of the `Space.matrices` of a parameter of this shape."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rsto_torch._drift import has_manifold
 from rsto_torch._geoopt import geoopt
-from rsto_torch.manifolds import SPD, Blocks, Grassmann, Rotation, Sphere, Stiefel
+from rsto_torch.manifolds import SPD, Blocks, Grassmann, Rotation, SpectralBall, Sphere, Stiefel
 from rsto_torch.manifolds._base import MatrixManifold
 from rsto_torch.nn._names import bare_paths, without_peft
 
@@ -22,6 +22,7 @@ _OURS: dict[type, tuple[str, ...]] = {
     Grassmann: ("retraction", "transport"),
     SPD: ("retraction", "transport"),
     Sphere: ("dim", "radius"),
+    SpectralBall: ("radius",),
     Blocks: ("sizes", "dim"),
 }
 _OPTIONS = {

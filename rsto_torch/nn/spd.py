@@ -12,7 +12,7 @@ from torch import Tensor
 from rsto_torch._precision import full_precision
 from rsto_torch.manifolds._spectral import beyond_autocast, eigh, linearized, spectral, sym
 from rsto_torch.manifolds._validate import has_values
-from rsto_torch.nn.layers import _OrthonormalWeight
+from rsto_torch.nn.layers import draw_orthonormal
 
 
 def _matrices(name: str, x: Tensor, size: int = 0) -> Tensor:
@@ -34,7 +34,7 @@ def _is_captured() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-class BiMap(_OrthonormalWeight):
+class BiMap(torch.nn.Module):
     """X ↦ W X Wᵀ, where the weight W (out × in) has orthonormal rows.
 
     Args:
@@ -65,7 +65,7 @@ class BiMap(_OrthonormalWeight):
 
     def reset_parameters(self) -> None:
         """Draw the weight uniformly from the manifold."""
-        self._draw_weight()
+        draw_orthonormal(self, "weight")
 
     def forward(self, x: Tensor) -> Tensor:
         x = _matrices("BiMap", x, self.in_features)

@@ -156,16 +156,15 @@ def _check_fused(optimizer: Core, group: Group) -> None:
 
 def _check_params(optimizer: Core, group: Group) -> None:
     params = [p for p in group["params"] if not is_lazy(p)]
-    lost, geometries = recover(params), {}
+    lost, geometries, name = recover(params), {}, type(optimizer).__name__
     for p in params:
         if p in lost or internals.is_flattened(p):
             checks.check_geometry_kept(group, p, _name(optimizer, group, p), lost.get(p))
         checks.check_parameter(group, p)
         geometries[p] = checks.geometry_in(group, p)
         checks.bind_penalty(group, p, geometries[p])
-        if geometries[p].learns and p.requires_grad:
-            rule = optimizer._method(geometries[p], group).rule
-            checks.check_learnt(group, p, rule, type(optimizer).__name__)
+        if (geometries[p].learns or geometries[p].space.isotropic) and p.requires_grad:
+            checks.check_method(group, p, optimizer._method(geometries[p], group), name)
         manifold = checks.manifold_in(group, p)
         if manifold is None or is_sharded(p) or not has_values(p):
             continue  # the first step looks at shards, a stack at a time

@@ -126,7 +126,7 @@ class RiemannianMuon(NetworkOptimizer):
         turns, chosen = group["orthogonalize"], group.get("precondition")
         if not turns and (turns is not None or geometry.role == "angular"):
             return Method(_PLAIN, self.rule or RULES["angular"])
-        if not geometry.space.fixes_norm:
+        if not geometry.has_scale:
             return Method(_PLAIN, self.rule or RULES["adam"])
         if chosen is None:
             return Method(self.estimator, self.rule or _POLAR)
@@ -134,5 +134,5 @@ class RiemannianMuon(NetworkOptimizer):
 
     def _factor(self, geometry: Geometry, group: dict[str, Any]) -> float:
         angular = geometry.role == "angular" and not group["orthogonalize"]
-        is_angle = geometry.space.fixes_norm or angular
+        is_angle = geometry.has_scale or angular
         return super()._factor(geometry, group) * (1.0 if is_angle else group["euclidean_scale"])

@@ -86,6 +86,11 @@ class Objective:
                 f"solve and minimize cannot train the learnt size of a weight on the {p.manifold}. "  # type: ignore[attr-defined]
                 "Pass None in the place of 'learn', or train it with RiemannianMuon."
             )
+        if any(geometry_in({}, p).space.isotropic for p in params):
+            raise ValueError(
+                "solve and minimize need a smooth manifold, and a SpectralBall has an edge. Use "
+                "RSGD, RiemannianAdam or RiemannianMuon."
+            )
         curved = [p for p in params if geometry_in({}, p).space.kind != "euclidean"]
         named: Any = getattr(problem, "penalized", curved or params)
         named = {id(p) for p in ([named] if isinstance(named, Tensor) else named)}

@@ -92,3 +92,18 @@ def test_a_step_along_the_manifold_keeps_the_layers_own_matrix_orthonormal(make)
     with torch.no_grad():
         weight.copy_(manifold.retr(weight, manifold.proju(weight, torch.randn_like(weight))))
     assert_orthonormal(layer)
+
+
+@pytest.mark.parametrize(
+    "make", [partial(rsto.nn.LowRankLinear, 6, 4, 2), partial(rsto.nn.LipschitzConv2d, 2, 12, 3, 2)]
+)
+def test_a_layer_of_several_factors_keeps_them_constrained(make, device):
+    layer, late = make(), make(device="meta").to_empty(device=device)
+    late.reset_parameters()
+    assigned = make(device="meta")
+    assigned.load_state_dict(layer.state_dict(), assign=True)
+    for other in late, assigned, pickle.loads(pickle.dumps(layer)), copy.deepcopy(layer).double():
+        assert rsto.constraints(other) == rsto.constraints(layer) != {}
+        for p in (p for p in other.parameters() if hasattr(p, "manifold")):
+            assert p.manifold.check_point_on_manifold(p.float())
+        assert other is late or torch.allclose(other.weight.float(), layer.weight, atol=1e-6)

@@ -9,7 +9,15 @@ from torch import func, nn
 from torch.testing import assert_close
 
 from rsto_torch.manifolds._spectral import eigh
-from rsto_torch.nn import BiMap, LogEig, OrthogonalConv2d, OrthogonalLinear, ReEig
+from rsto_torch.nn import (
+    BiMap,
+    LipschitzConv2d,
+    LogEig,
+    LowRankLinear,
+    OrthogonalConv2d,
+    OrthogonalLinear,
+    ReEig,
+)
 from tests.marks import needs_torchscript
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*:DeprecationWarning")
@@ -17,6 +25,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*:DeprecationWarning
 LAYERS = {
     "linear": lambda: OrthogonalLinear(4, 3),
     "conv": lambda: OrthogonalConv2d(2, 3, 2),
+    "low rank": lambda: LowRankLinear(4, 3, 2),
+    "lipschitz": lambda: LipschitzConv2d(2, 12, 3, 2, 1, padding_mode="circular"),
+    "lipschitz 1 x 1": lambda: LipschitzConv2d(2, 3, 1),
     "bimap": lambda: BiMap(4, 3),
     "reeig": lambda: ReEig(0.5),
     "logeig": LogEig,
@@ -36,7 +47,7 @@ def loss(y):
 
 def results(layer, x):
     y = layer(x := x.clone().requires_grad_())
-    return y, torch.autograd.grad(loss(y), [x, *layer.parameters()])
+    return y, torch.autograd.grad(loss(y), [x, *(p for _, p in sorted(layer.named_parameters()))])
 
 
 def scripted(layer, x):

@@ -24,7 +24,7 @@ from rsto_torch.optim._engine.ranks import Ranks
 from rsto_torch.optim._engine.ties import Ties
 from rsto_torch.optim._groups.checks import (
     Group,
-    check_learnt,
+    check_method,
     check_parameter,
     geometry_in,
     manifold_in,
@@ -199,7 +199,7 @@ class Plan:
             schema = Schema(params[0], kind[1], group, method, self.unnamed)
             stack = (Shards if dtensor.is_sharded(params[0]) else Stack)(params, kind[0], schema)
             if stack.trainable:
-                check_learnt(group, params[0], method.rule, source.name)
+                check_method(group, params[0], method, source.name)
             # FSDP does not average the gradients of the parameters that it leaves replicated.
             stack.kind, stack.replica_groups = kind, () if stack.sharded else self.ranks.mesh_groups
             stacks.append(stack)

@@ -17,7 +17,8 @@ from rsto_torch.manifolds._validate import check_kind
 from rsto_torch.optim._declarations import Option
 from rsto_torch.optim._groups.options import REQUIREMENTS, WHOLE_OPTIMIZER, check
 from rsto_torch.optim._hosts.internals import is_flattened
-from rsto_torch.optim.rules import Rule, rule_of
+from rsto_torch.optim.rules import rule_of
+from rsto_torch.optim.rules.soap import Soap
 from rsto_torch.prox import L1, bind
 from rsto_torch.prox._penalties import acts_as
 
@@ -161,10 +162,18 @@ def check_parameter(group: Group, parameter: Tensor) -> None:
             )
 
 
-def check_learnt(group: Group, parameter: Tensor, rule: Rule, optimizer: str) -> None:
-    """Refuse a learnt size unless the step is an angle, of which the size's own step is a share."""
+def check_method(group: Group, parameter: Tensor, method: Any, optimizer: str) -> None:
+    """Refuse an estimator and a rule that do not suit the parameter's geometry."""
+    geometry, (estimator, rule) = geometry_in(group, parameter), method
+    if geometry.space.isotropic and (estimator.paired or isinstance(rule, Soap)):
+        cause = "takes two gradients" if estimator.paired else "has precondition='soap'"
+        raise ValueError(
+            f"{optimizer} {cause}, which a SpectralBall does not allow. Use RiemannianMuon, "
+            "RiemannianAdam, RSGD or RSRM(one_pass=True), with their own rules."
+        )
+    # A learnt size's own step is a share of an angle.
     scaled = group.get("auto_lr") or group.get("normalize")
-    if (scaled or not rule.turns) and geometry_in(group, parameter).learns:
+    if (scaled or not rule.turns) and geometry.learns:
         raise ValueError(
             f"{optimizer} cannot train the learnt size of a weight on the "
             f"{manifold_in(group, parameter)}. Use RiemannianMuon, for_model, or a number as lr "

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from rsto_torch._slots import known_tables, tables_of
-from rsto_torch._spectra import Look, look_of
+from rsto_torch._spectra import Look, look_of, look_of_factors
 from rsto_torch.optim._groups.checks import Group, geometry_in
 
 _SAMPLE = 24  # of the matrices, which bounds the cost of looking
@@ -41,7 +41,11 @@ class Network:
         self.tables = {p: tables[p] for p in self.params if p in tables and p.ndim > 1}
         self._layers = [p for p in self._all if p not in tables]
         self.matrices = [p for p in self._layers if p.requires_grad and p in self._groups]
-        self._factors = self._find_factors()
+        self._truncated: dict[Tensor, Look] = {}  # the factors of layers that an SVD has compressed
+        for triple in zip(self._layers, self._layers[1:], self._layers[2:], strict=False):
+            if look := look_of_factors(*triple):
+                self._truncated |= dict.fromkeys(triple, look)
+        self._factors = self._find_factors().difference(self._truncated)
         self.adapters = 2 * len(self._factors) > len(self.matrices)
 
     def _find_factors(self) -> set[Tensor]:
@@ -64,10 +68,10 @@ class Network:
         return geometry_in(self._groups[parameter], parameter).space.kind == "euclidean"
 
     def turns(self, parameter: Tensor) -> bool:
-        """Whether Muon's rule suits it: it is a matrix of a fixed norm, and no table."""
+        """Whether Muon's rule suits it: it is a matrix of a fixed or bounded norm, and no table."""
         geometry = geometry_in(self._groups[parameter], parameter)
         is_matrix = min(geometry.sides(tuple(parameter.shape))) > 1
-        return geometry.space.fixes_norm and is_matrix and parameter not in self.tables
+        return geometry.has_scale and is_matrix and parameter not in self.tables
 
     @property
     def width(self) -> int:
@@ -86,12 +90,13 @@ class Network:
     @functools.cached_property
     def look(self) -> Look:
         """That of the matrices that train, or of all if none trains."""
-        return _typical(self.matrices or self._layers)
+        return _typical(self.matrices or self._layers, self._truncated)
 
     def frozen_if_trained(self) -> list[Tensor]:
         """Such as a backbone that is to be thawed once a new head has been fitted."""
         frozen = {p: None for p in self.params if not p.requires_grad}
-        return list(frozen) if _typical([p for p in self._layers if p in frozen]).is_trained else []
+        look = _typical([p for p in self._layers if p in frozen], self._truncated)
+        return list(frozen) if look.is_trained else []
 
     def trained_beside_adapters(self) -> list[Tensor]:
         """Such as a language model's head, which peft trains whole under ``modules_to_save``."""
@@ -116,8 +121,9 @@ def _sides(weight: Tensor) -> tuple[int, int]:
     return weight.shape[0], math.prod(weight.shape[1:])
 
 
-def _typical(matrices: list[Tensor]) -> Look:
+def _typical(matrices: list[Tensor], known: dict[Tensor, Look]) -> Look:
     """The medians over some of these."""
     sample = matrices[:: math.ceil(len(matrices) / _SAMPLE) or 1]
-    found = [look for look in map(look_of, sample) if look.prominence]
+    looks = (known.get(p) or look_of(p) for p in sample)
+    found = [look for look in looks if look.prominence]
     return Look(*map(statistics.median, zip(*found, strict=True)))

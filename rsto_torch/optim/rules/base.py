@@ -25,6 +25,8 @@ class Direction(NamedTuple):
         """The tangent vector against which to move."""
         if self.divisor is None:
             return self.vector
+        if space.isotropic:
+            return self.vector / self.divisor.mean((1, 2), keepdim=True)
         scaled = self.vector / self.divisor
         return space.project(scaled) if self.leaves_tangent_space else scaled
 

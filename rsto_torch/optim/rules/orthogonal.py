@@ -21,6 +21,7 @@ from rsto_torch.manifolds._fixed_norm import FixedNormSpace
 from rsto_torch.manifolds._scaled import ScaledSpace
 from rsto_torch.manifolds._space import Space
 from rsto_torch.manifolds._split import WHOLE, Split
+from rsto_torch.manifolds.ball import BallSpace
 from rsto_torch.optim._declarations import BETAS, EPS
 from rsto_torch.optim.estimators.base import Options, Sample, State
 from rsto_torch.optim.rules.base import Direction, Rule, running_mean
@@ -99,7 +100,8 @@ class Orthogonal(Rule):
         shares = faded(estimate, sample, eps)
         if self.turns and isinstance(space, FixedNormSpace):
             return Direction(at_the_norm(space, factor, shares)), {}
-        shares = shares * space.scales if isinstance(space, ScaledSpace) else shares
+        if isinstance(space, ScaledSpace | BallSpace):
+            shares = shares * space.scales
         return Direction(factor.mul_(shares)), {}
 
 

@@ -54,6 +54,7 @@ CURVED = {
 }
 RARE = {
     **{name: ((7, 3), rsto.Stiefel(name), 0) for name in ("polar", "cayley", "exp")},
+    "spectral": ((5, 3), rsto.SpectralBall(0.5), 0),
     "rotation": ((3, 3), rsto.Rotation(), 0),
     "spds": ((2, 3, 3), rsto.SPD("exp"), 0),
     "canonical": ((5, 2), geoopt.Stiefel(), 0),
