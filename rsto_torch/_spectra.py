@@ -7,6 +7,7 @@ from torch import Tensor
 
 from rsto_torch._precision import compute_dtype, full_precision
 from rsto_torch._shards.dtensor import local, whole
+from rsto_torch.manifolds import SpectralBall, Stiefel
 from rsto_torch.manifolds._validate import has_values
 
 CORNER, _ITERATIONS = 2048, 12  # which bound the cost
@@ -51,8 +52,9 @@ def look_of(weight: Tensor) -> Look:
 @torch.no_grad()
 def look_of_factors(left: Tensor, core: Tensor, right: Tensor) -> Look | None:
     """That of U S Vᵀ, if these are a truncated SVD. Alone, U and V would look like noise."""
-    constrained = hasattr(left, "manifold") and hasattr(right, "manifold")
-    if not (constrained and core.shape == left.shape[1:] * 2 == right.shape[1:] * 2):
+    bases = all(isinstance(getattr(p, "manifold", None), Stiefel) for p in (left, right))
+    plain = isinstance(getattr(core, "manifold", None), SpectralBall | None)
+    if not (bases and plain and core.shape == left.shape[1:] * 2 == right.shape[1:] * 2):
         return None
     if not has_values(local(core)) or core.ndim != 2:
         return None

@@ -112,6 +112,7 @@ def main(capability, which=None):
         if compiled.hash not in seen:
             seen.add(compiled.hash)
             given = {key: launch.arguments.get(key) for key in ("ALIGNED", "length", "TILE", "n")}
+            given = {key: value if isinstance(value, int) else None for key, value in given.items()}
             print(json.dumps(dict(name=launch.kernel.__name__, **given, **usage(compiled))))
 
 
