@@ -51,8 +51,6 @@ SHORTENED, SHORTER = ("hidden",), 0.85
 #: The other sizes at which the default steps are held against the best ones.
 SIZES = ({"width": 0.5}, {"width": 2.0}, {"length": 1 / 3}, {"length": 3.0})
 PRECISIONS = ("full", "mixed")
-#: The rule that suits the autoencoder's dictionary.
-BY_ENTRIES = {**FOR_LENGTH[0], "precondition": "angular"}
 
 Record = dict[str, Any]
 
@@ -152,8 +150,6 @@ class Study:
         for method in (method for method in methods if METHODS[method].role == "ours"):
             for variant in (*OFF_DEFAULT, *FOR_LENGTH):
                 self.runs(method, seeds, **variant)
-        if self.name == "autoencoder" and "one-pass" in methods:
-            self.runs("one-pass", seeds, **BY_ENTRIES)
         if peers := [method for method in methods if METHODS[method].role == "peer"]:
             best = min(peers, key=figures.__getitem__)
             self.runs(best, seeds[:1], length=2.0)  # shows whether its curve has become flat

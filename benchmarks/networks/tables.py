@@ -8,7 +8,6 @@ from typing import Any
 from benchmarks.harness.tables import mean_and_spread, table, verdict
 from benchmarks.networks.methods import FOR_LENGTH, METHODS, OFF_DEFAULT
 from benchmarks.networks.study import (
-    BY_ENTRIES,
     LENGTHS,
     PRECISIONS,
     SHORTER,
@@ -220,10 +219,6 @@ def _dense(results: Results) -> Iterator[Row]:
         if found := runs(results, name):
             cells = _steps(results, name), _cell(results, found), _milliseconds(results, name)
             yield [method.label, *cells, f"{statistics.median(r['distance'] for r in found):.0e}"]
-    if found := runs(results, "one-pass", **BY_ENTRIES):
-        cells = "`total_steps`", _cell(results, found), ""
-        label = f'{METHODS["one-pass"].label}, "angular"'
-        yield [label, *cells, f"{statistics.median(r['distance'] for r in found):.0e}"]
 
 
 def section(task: str, results: Results) -> str:

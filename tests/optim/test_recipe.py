@@ -217,3 +217,19 @@ def test_every_optimizer_says_if_nothing_is_constrained_unless_that_is_meant(nam
 def test_two_steps_for_adam_are_refused():
     with pytest.raises(ValueError, match="adam_lr and euclidean_scale"):
         rsto.RiemannianMuon(network(), adam_lr=0.1, euclidean_scale=0.1)
+
+
+@pytest.mark.parametrize("bare", [False, True])
+def test_a_sparse_autoencoder_takes_angular_steps_and_a_short_one_for_its_encoder(bare):
+    def steps(latents):
+        model = nn.Sequential(nn.Linear(32, latents, bias=False), nn.Linear(latents, 32))
+        rsto.constrain(model, "1.weight", rsto.Sphere(dim=0))
+        optimizer = rsto.RiemannianMuon(model.parameters() if bare else model, total_steps=10)
+        before = model[0].weight.detach().clone()
+        model(torch.randn(8, 32)).square().sum().backward()
+        optimizer.step()
+        return (model[0].weight - before).abs().max().item(), optimizer.state[model[1].weight]
+
+    (short, dictionary), (usual, square) = steps(128), steps(32)
+    assert short == pytest.approx(usual / 3, 0.03)
+    assert "exp_avg_sq" in dictionary and "residual" in square

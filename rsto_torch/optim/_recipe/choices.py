@@ -16,6 +16,9 @@ _STEPS, _LONGEST_ADAM = {False: 0.015, True: 0.001}, 0.02
 _ADAM_SHARE = 0.1
 #: Nor is it above this share of an ``lr`` that is given, which may be longer than the usual one.
 LARGEST_RATIO = 0.3
+#: A sparse autoencoder's share of ``adam_lr``, times its latents for each input; and the least
+#: share. With all of the step, a fifth of the latents of a wide TopK autoencoder die.
+_ENCODER = 4 / 3, 1 / 3
 #: That of a trained matrix's entries, where there is none to look at.
 _USUAL_SIZE = 0.05
 #: The factor on the step of a parameter that has one of these roles.
@@ -54,6 +57,9 @@ def choose(network: Network, total_steps: int | None, finetune: bool) -> Choices
         lr = min(turn / total_steps**0.5, longest)
         adam_lr = lr * _ADAM_RATIO / max(network.width, 32) ** 0.5
         usual = Choices(lr, adam_lr, 0.85, 0.25, (0.9, 0.95))
+    if sides := [sorted(p.shape) for p in network.encoders]:
+        share = min(max(_ENCODER[0] * short / long, _ENCODER[1]) for short, long in sides)
+        adam_lr *= min(share, 1)
     if finetune:  # the entries of pretrained models differ tenfold in size, and so must Adam's step
         adam_lr = usual.lr * (network.look.size or _USUAL_SIZE)
     return usual._replace(lr=_rounded(usual.lr), adam_lr=_rounded(adam_lr))

@@ -43,7 +43,7 @@ class Network:
         self.matrices = [p for p in self._layers if p.requires_grad and p in self._groups]
         self._truncated: dict[Tensor, Look] = {}  # the factors of layers that an SVD has compressed
         for triple in zip(self._layers, self._layers[1:], self._layers[2:], strict=False):
-            if look := look_of_factors(*triple):
+            if (look := look_of_factors(*triple)) and look.is_trained:
                 self._truncated |= dict.fromkeys(triple, look)
         self._factors = self._find_factors().difference(self._truncated)
         self.adapters = 2 * len(self._factors) > len(self.matrices)
@@ -68,10 +68,26 @@ class Network:
         return geometry_in(self._groups[parameter], parameter).space.kind == "euclidean"
 
     def turns(self, parameter: Tensor) -> bool:
-        """Whether Muon's rule suits it: it is a matrix of a fixed or bounded norm, and no table."""
+        """Whether Muon's rule suits it: a matrix of a fixed or bounded norm that is no table."""
         geometry = geometry_in(self._groups[parameter], parameter)
         is_matrix = min(geometry.sides(tuple(parameter.shape))) > 1
-        return geometry.has_scale and is_matrix and parameter not in self.tables
+        return geometry.has_scale and is_matrix and not (parameter in self.tables or self.encoders)
+
+    @functools.cached_property
+    def encoders(self) -> list[Tensor]:
+        """If it is a sparse autoencoder, the plain matrices that mirror its dictionaries.
+
+        Those are all of its constrained matrices, and have more vectors than dimensions.
+        """
+        plain = [p for p in self.matrices if self.is_plain(p)]
+        shapes = set()
+        for p in set(self.matrices).difference(plain):
+            axes: Any = getattr(geometry_in(self._groups[p], p).options, "axes", ())
+            if p.ndim != 2 or len(axes) != 1 or p.shape[axes[0] - 1] >= max(p.shape):
+                return []
+            shapes.add(frozenset(p.shape))
+        mirrors = [p for p in plain if p.ndim == 2 and frozenset(p.shape) in shapes]
+        return mirrors if len(mirrors) == len(plain) else []
 
     @property
     def width(self) -> int:
