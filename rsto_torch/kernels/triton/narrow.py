@@ -66,8 +66,8 @@ _COUNTING = [*COUNTING, "pieces"]
 #: A matrix is cut while there are fewer programs, and each piece keeps so many rows.
 _PROGRAMS, _LEAST_ROWS, _MOST_PIECES = 256, 1024, 64
 
-#: A piece's numbers. The first six are `Kernel.measured`. Then come |t|², and what the later passes
-#: need as it was before any piece wrote.
+#: A piece's numbers. The first five are `Kernel.measured`. Then come |t|², and what the later
+#: passes need as it was before any piece wrote.
 _ESTIMATE, _GRADIENT, _RISE, _BEND, _RUN, _TANGENT = map(tl.constexpr, range(6))
 _WEIGHT, _MEMORY, _NUMBER, _MEAN, _MOST, _AGAIN, _NUMBERS = map(tl.constexpr, range(6, 13))
 #: The slots of the Gram matrices of the two passes of Cholesky-QR, counted from the last.

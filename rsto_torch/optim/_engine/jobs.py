@@ -17,7 +17,7 @@ from rsto_torch.optim._chunks.parts import numbered
 from rsto_torch.optim._chunks.schema import Method
 from rsto_torch.optim._chunks.stack import Stack
 from rsto_torch.optim._chunks.state import Store
-from rsto_torch.optim._engine.recurrence import recurrence_of
+from rsto_torch.optim._engine.recurrence import moment_keys, recurrence_of
 from rsto_torch.optim._engine.settings import Settings
 from rsto_torch.optim._groups.checks import Group
 from rsto_torch.optim.estimators import Estimator, Momentum, OnePassMomentum, Sample
@@ -32,7 +32,6 @@ Operands = dict[str, list[Tensor]]
 #: `Job.trusts_weights` and `Job.trusts_state`.
 Trust = tuple[bool, bool]
 _Found = tuple[Any, list[tuple[str, ...]]] | None  # a kernel's method, and `Terms.keys`
-_MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
 
 
 def parts_of(stack: Stack) -> tuple[Matrices, ...]:
@@ -165,7 +164,7 @@ def _adam_or_sgd(store: Store, method: Method, group: Group) -> _Found:
         return None
     betas: Any = tuple(map(float, group["betas"]))
     adam = jobs.Adam(betas, float(group["eps"]), *decay, USUAL_MOVE * angular)
-    return adam, [_MOMENTS[: 3 if group.get("amsgrad") else 2]]
+    return adam, [moment_keys(group)]
 
 
 def fits(terms: Terms, parts: Sequence[Matrices | None], state: Operands) -> bool:

@@ -37,6 +37,11 @@ _RULES: dict[type, Any] = {Rule: "plain", Adam: "adam", ScaledPolar: "polar", Mu
 _NUMBERS = "weight_decay", "correction", "momentum", "dampening", "rho", "eps"
 
 
+def moment_keys(group: Group) -> tuple[str, ...]:
+    """The entries in which Adam keeps its moments, in the order in which kernels take them."""
+    return ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 3 if group.get("amsgrad") else 2]
+
+
 def is_narrow(stack: Stack) -> bool:
     """Whether its matrices and its method are of a kind that a `Recurrence` can describe."""
     (estimator, rule), geometry, group = stack.schema.method, stack.geometry, stack.schema.group
@@ -73,7 +78,7 @@ def recurrence_of(store: Store, group: Group) -> tuple[Recurrence, Any] | None:
         eps=0 if name == "plain" else group["eps"],
     )
     if name == "adam":
-        keys = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 3 if group.get("amsgrad") else 2]
+        keys = moment_keys(group)
         found.update(memory=group["betas"][0], correction=0, second=group["betas"][1])
     elif kind is Momentum and group["momentum"]:
         found.update(memory=group["momentum"], dampening=group.get("dampening") or 0)

@@ -86,8 +86,7 @@ class Network:
             if p.ndim != 2 or len(axes) != 1 or p.shape[axes[0] - 1] >= max(p.shape):
                 return []
             shapes.add(frozenset(p.shape))
-        mirrors = [p for p in plain if p.ndim == 2 and frozenset(p.shape) in shapes]
-        return mirrors if len(mirrors) == len(plain) else []
+        return plain if all(p.ndim == 2 and frozenset(p.shape) in shapes for p in plain) else []
 
     @property
     def width(self) -> int:
